@@ -1,0 +1,1 @@
+//! Internal to rexkv: wire format, TLS, identities and attestation.

@@ -1,0 +1,1 @@
+//! Internal to rexkv: the protocol as pure state machines.

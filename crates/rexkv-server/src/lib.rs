@@ -1,0 +1,1 @@
+//! Internal to rexkv: the replica process, sealed log, HTTP endpoints and Redis gateway.

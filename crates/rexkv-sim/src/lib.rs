@@ -1,0 +1,1 @@
+//! Internal to rexkv: simulator, history checker and the paper's executions.
