@@ -1,1 +1,33 @@
-//! Internal to rexkv: the protocol as pure state machines.
+//! The rexkv protocol as pure state machines. **Internal to rexkv: no API here is stable.**
+//!
+//! Nothing in this crate touches a socket, a file, a clock, a thread or ambient randomness.
+//! Messages, the time, "now durable" and seeds come in through `handle_*`; messages and results
+//! come out through `poll_*`. The server, the client library and the simulator drive this code.
+//!
+//! The algorithms are A1, A2 and TEE-Rex from Keshavarzi, Chockler and Gotsman, *TEE Is Not a
+//! Healer: Rollback-Resistant Reliable Storage* (DISC 2025). `docs/protocol.md` maps each of the
+//! paper's procedures to its function. Start with [`Layout`], [`quorum::Tally`], [`Client`] and
+//! [`Replica`].
+
+pub mod bounds;
+pub mod client;
+mod data;
+mod genesis;
+mod ids;
+pub mod message;
+pub mod quorum;
+pub mod register;
+pub mod replica;
+pub mod retransmit;
+pub mod rules;
+pub mod table;
+
+pub use bounds::{Layout, Mode};
+pub use client::Client;
+pub use data::{Key, LimitError, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value};
+pub use genesis::Genesis;
+pub use ids::{BootNonce, CrashVector, Incarnation, MAX_REPLICAS, ReplicaId, ReplicaSet};
+pub use replica::Replica;
+
+/// Time since an origin of the driver's choice. It paces retries; safety never depends on it.
+pub type Time = std::time::Duration;

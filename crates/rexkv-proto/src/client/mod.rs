@@ -1,0 +1,324 @@
+//! A client: it runs the quorum protocol itself, for many operations at once.
+
+mod change;
+mod list;
+mod plain;
+mod round;
+mod update;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use foldhash::fast::FixedState;
+use indexmap::IndexMap;
+
+pub use self::change::{Change, Expect, Updated, Verdict};
+use self::list::List;
+pub use self::list::Listing;
+use self::plain::{Read, Write};
+pub use self::round::{Cause, Failure};
+use self::round::{Context, Round, Step};
+use self::update::Lane;
+use crate::message::{Answer, BATCH_BYTES, BATCH_ITEMS, Reply, Request, RequestId};
+use crate::register::{Tag, Version};
+use crate::retransmit::TICK;
+use crate::rules::{Branch, Rules, Sound};
+use crate::{CrashVector, Key, Layout, ReplicaId, ReplicaSet, Time, Value};
+
+/// The driver calls [`submit`](Self::submit) with a token `T` of its own, and gets the token back
+/// from [`poll_completion`](Self::poll_completion), exactly once. In between it calls:
+/// - [`poll_request`](Self::poll_request) for each replica whose link can take a message;
+/// - [`handle_reply`](Self::handle_reply) with what comes back;
+/// - [`handle_connected`](Self::handle_connected) when a link is new;
+/// - [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout).
+#[derive(Debug, Clone)]
+pub struct Client<T, R: Rules = Sound> {
+    context: Context<T, R>,
+    tasks: IndexMap<u64, Task<T>, FixedState>,
+    next_task: u64,
+    /// The task that runs each key's conditional updates.
+    lanes: BTreeMap<Key, u64>,
+    /// For each replica, the tasks that may have a request due to it.
+    queues: Vec<VecDeque<u64>>,
+    /// The last crash vector heard. Equal vectors share it, so a tally compares only pointers.
+    crash_vector: Arc<CrashVector>,
+    next_tick: Time,
+    /// No back-off ends before this.
+    next_retry: Option<Time>,
+}
+
+/// Random bits that make this client's timestamps, ballots and request ids its own.
+#[derive(Debug, Clone, Copy)]
+pub struct Seed(pub [u64; 3]);
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Operation {
+    Read(Key),
+    /// No value deletes.
+    Write(Key, Option<Value>),
+    Update(Key, Change),
+    List {
+        prefix: Option<Key>,
+        after: Option<Key>,
+        limit: u32,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Outcome {
+    Read { value: Option<Value>, version: Version, tag: Tag },
+    Written(Tag),
+    Updated(Updated),
+    Listed(Listing),
+}
+
+#[derive(Debug, Clone, Hash)]
+struct Task<T> {
+    round: Round,
+    kind: Kind<T>,
+}
+
+#[derive(Debug, Clone, Hash)]
+enum Kind<T> {
+    /// An operation with one caller, whose token leaves when it ends.
+    Single {
+        token: T,
+        deadline: Time,
+        machine: Machine,
+    },
+    Lane(Box<Lane<T>>),
+}
+
+#[derive(Debug, Clone, Hash)]
+enum Machine {
+    Read(Read),
+    Write(Write),
+    List(Box<List>),
+}
+
+impl<T, R: Rules> Client<T, R> {
+    pub fn new(layout: Layout, seed: Seed, rules: R) -> Self {
+        Self {
+            context: Context::new(layout, seed, rules),
+            tasks: IndexMap::default(),
+            next_task: seed.0[2] >> 1,
+            lanes: BTreeMap::new(),
+            queues: vec![VecDeque::new(); layout.replicas()],
+            crash_vector: Arc::default(),
+            next_tick: Time::ZERO,
+            next_retry: None,
+        }
+    }
+
+    pub fn submit(&mut self, now: Time, operation: Operation, deadline: Time, token: T) {
+        self.context.now = now;
+        if self.tasks.is_empty() && self.next_tick <= now {
+            self.next_tick = now + TICK;
+        }
+        let (machine, ask) = match operation {
+            Operation::Read(key) => Read::start(key),
+            Operation::Write(key, value) => Write::start(key, value),
+            Operation::List { prefix, after, limit } => List::start(prefix, after, limit),
+            Operation::Update(key, change) => return self.update(key, change, deadline, token),
+        };
+        self.spawn(Kind::Single { token, deadline, machine }, Round::first(ask, &self.context));
+    }
+
+    pub fn poll_completion(&mut self) -> Option<(T, Result<Outcome, Failure>)> {
+        self.context.completions.pop_front()
+    }
+
+    /// The replicas for which [`Self::poll_request`] may have something.
+    pub fn due(&self) -> ReplicaSet {
+        let all = self.context.layout.all().iter();
+        all.filter(|id| !self.queues[id.index()].is_empty()).collect()
+    }
+
+    /// Everything due to one replica, as one batch. Nothing waits for a batch to fill.
+    pub fn poll_request(&mut self, to: ReplicaId) -> Option<Request> {
+        let queue = self.queues.get_mut(to.index())?;
+        let (mut items, mut bytes) = (Vec::with_capacity(queue.len().min(BATCH_ITEMS)), 0);
+        while bytes < BATCH_BYTES
+            && items.len() < BATCH_ITEMS
+            && let Some(task) = queue.pop_front()
+        {
+            if let Some(Task { round, .. }) = self.tasks.get_mut(&task)
+                && round.retransmission.take(to)
+            {
+                bytes += round.ask.weight();
+                items.push((RequestId { task, round: round.number }, round.ask.clone()));
+            }
+        }
+        (!items.is_empty()).then_some(Request { items })
+    }
+
+    pub fn handle_reply(&mut self, now: Time, from: ReplicaId, reply: Reply) {
+        if !self.context.layout.all().contains(from) {
+            return;
+        }
+        self.context.now = now;
+        if self.crash_vector != reply.crash_vector {
+            self.crash_vector = reply.crash_vector;
+        }
+        for (id, answer) in reply.items {
+            if let Some((index, _, task)) = self.tasks.get_full_mut(&id.task) {
+                let step = task.on_answer(&mut self.context, id, from, &self.crash_vector, answer);
+                self.advance(index, step);
+            }
+        }
+    }
+
+    /// The link to `replica` is new, so whatever was sent on the old one may be lost.
+    pub fn handle_connected(&mut self, replica: ReplicaId) {
+        for task in self.tasks.values_mut() {
+            task.round.retransmission.again(ReplicaSet::only(replica) - task.round.tally.members());
+        }
+        self.refill_queues();
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let next = self.next_retry.map_or(self.next_tick, |retry| retry.min(self.next_tick));
+        (!self.tasks.is_empty()).then_some(next)
+    }
+
+    /// One sweep serves every deadline and retransmission, so no operation has a timer of its own.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.context.now = now;
+        let tick = now >= self.next_tick;
+        if !tick && self.next_retry.is_none_or(|retry| now < retry) {
+            return;
+        }
+        self.next_retry = None;
+        // Backwards, because removing a task moves the last one into its place.
+        for index in (0..self.tasks.len()).rev() {
+            let task = &mut self.tasks[index];
+            if tick {
+                let needed = self.context.layout.all() - task.round.tally.members();
+                task.round.retransmission.tick(now, needed);
+            }
+            let step = task.on_timeout(&mut self.context);
+            self.advance(index, step);
+        }
+        if tick {
+            self.next_tick = now + TICK;
+            self.refill_queues();
+        }
+    }
+
+    /// Ends every operation now, as if its deadline had passed.
+    pub fn abandon(&mut self) {
+        self.lanes.clear();
+        for (_, Task { round, kind }) in self.tasks.drain(..) {
+            match kind {
+                Kind::Single { token, .. } => self.context.fail(token, round.single_failure()),
+                Kind::Lane(mut lane) => lane.expire(&mut self.context, &round, Time::MAX),
+            }
+        }
+    }
+
+    fn update(&mut self, key: Key, change: Change, deadline: Time, token: T) {
+        if let Some(task) = self.lanes.get(&key).and_then(|task| self.tasks.get_mut(task))
+            && let Kind::Lane(lane) = &mut task.kind
+        {
+            return lane.join(change, deadline, token);
+        }
+        let (lane, ask) = Lane::start(&mut self.context, key.clone(), change, deadline, token);
+        self.lanes.insert(key, self.next_task);
+        self.spawn(Kind::Lane(Box::new(lane)), Round::first(ask, &self.context));
+    }
+
+    fn spawn(&mut self, kind: Kind<T>, round: Round) {
+        self.tasks.insert(self.next_task, Task { round, kind });
+        self.queues.iter_mut().for_each(|queue| queue.push_back(self.next_task));
+        self.next_task += 1;
+    }
+
+    fn advance(&mut self, index: usize, step: Step) {
+        let result = match step {
+            Step::Wait => return,
+            Step::WaitUntil(time) => {
+                return self.next_retry = self.next_retry.into_iter().chain([time]).min();
+            }
+            Step::Next(ask) => {
+                let Some((&id, task)) = self.tasks.get_index_mut(index) else { return };
+                task.round.next(ask, &self.context);
+                return self.queues.iter_mut().for_each(|queue| queue.push_back(id));
+            }
+            Step::Done(result) => Some(result),
+            Step::Leave => None,
+        };
+        let Some((_, task)) = self.tasks.swap_remove_index(index) else { return };
+        match (task.kind, result) {
+            (Kind::Lane(lane), _) => _ = self.lanes.remove(lane.key()),
+            (Kind::Single { token, .. }, Some(result)) => {
+                self.context.completions.push_back((token, result));
+            }
+            (Kind::Single { token, deadline, machine }, None) => {
+                self.context.rules.reached(Branch::ReadAsUpdate);
+                if let Machine::Read(read) = machine {
+                    self.update(read.into_key(), Change::Keep, deadline, token);
+                }
+            }
+        }
+    }
+
+    /// Rebuilds the queues from the live tasks, which also bounds the queue of a stalled link.
+    fn refill_queues(&mut self) {
+        self.queues.iter_mut().for_each(VecDeque::clear);
+        for (&id, task) in &self.tasks {
+            for to in (task.round.retransmission.unsent() & self.context.layout.all()).iter() {
+                self.queues[to.index()].push_back(id);
+            }
+        }
+        // Oldest first, so that a congested link starves nobody.
+        self.queues.iter_mut().for_each(|queue| queue.make_contiguous().sort_unstable());
+    }
+}
+
+impl<T> Task<T> {
+    fn on_answer<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        id: RequestId,
+        from: ReplicaId,
+        vector: &Arc<CrashVector>,
+        answer: Answer,
+    ) -> Step {
+        let round = &mut self.round;
+        if id.round != round.number {
+            // A read goes on listening to its first round while it writes back.
+            return match (&mut self.kind, answer) {
+                (Kind::Single { machine: Machine::Read(read), .. }, Answer::Cell(cell)) => {
+                    read.on_late_cell(context, from, vector, cell)
+                }
+                _ => Step::Wait,
+            };
+        }
+        match (&mut self.kind, round.screen(context.layout, from, &answer)) {
+            (Kind::Lane(lane), Some(cause)) => lane.on_refusal(context, round, cause),
+            (Kind::Lane(lane), None) => lane.on_answer(context, round, from, vector, answer),
+            (Kind::Single { .. }, Some(_)) => Step::Done(Err(round.single_failure())),
+            (Kind::Single { machine, .. }, None) => match machine {
+                Machine::Read(read) => read.on_answer(context, round, from, vector, answer),
+                Machine::Write(write) => write.on_answer(context, round, from, vector, answer),
+                Machine::List(list) => list.on_answer(context, round, from, vector, answer),
+            },
+        }
+    }
+
+    fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
+        match &mut self.kind {
+            Kind::Single { deadline, .. } if context.now < *deadline => Step::Wait,
+            Kind::Single { .. } => Step::Done(Err(self.round.single_failure())),
+            Kind::Lane(lane) => lane.on_timeout(context, &self.round),
+        }
+    }
+}
+
+/// For the model checker. The queues and the cached vector follow from the rest.
+impl<T: Hash, R: Rules> Hash for Client<T, R> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.context, self.tasks.as_slice(), self.next_task).hash(state);
+    }
+}

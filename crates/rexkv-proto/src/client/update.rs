@@ -1,0 +1,378 @@
+//! Conditional updates: the proposer's half of per-key Paxos, on crash-consistent quorums.
+//!
+//! A client runs one [`Lane`] for each key that it is updating. The lane prepares a ballot, applies
+//! all waiting changes in order to the newest value that it saw, and has the result accepted. It
+//! commits even when nothing changed: that buries any half-done update, which could otherwise
+//! surface after a comparison has failed for lack of it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::round::{Cause, Context, Round, Step};
+use super::{Change, Outcome, Updated, Verdict};
+use crate::message::{Answer, Ask, Intent, Room};
+use crate::register::{Accepted, Ballot, Stored, Tag, Timestamp, Version};
+use crate::rules::{Branch, Flaw, Rules};
+use crate::{CrashVector, Key, MAX_VALUE_BYTES, ReplicaId, Time};
+
+/// The most changes that share one ballot.
+const SHARED_CHANGES: usize = 1024;
+/// The range of the window from which a back-off is drawn. A slow network raises the upper end.
+const SHORTEST_WINDOW: Duration = Duration::from_millis(2);
+const LONGEST_WINDOW: Duration = Duration::from_millis(64);
+/// A key whose round is above this, which no honest run reaches, must not drag other keys along.
+const HIGHEST_HINT: u64 = 1 << 48;
+
+#[derive(Debug, Clone, Hash)]
+pub(super) struct Lane<T> {
+    key: Key,
+    /// Everyone who waits for a result, in order of arrival.
+    members: VecDeque<Member<T>>,
+    next_serial: u64,
+    /// The members below this serial are covered by the present prepare.
+    batch_end: u64,
+    /// The lowest round that may still win.
+    round: u64,
+    /// Whether `round` comes from a refusal a moment ago, so that another one means a duel.
+    informed: bool,
+    began: Time,
+    retry_at: Option<Time>,
+    newest: Stored,
+    /// The results that the present accept commits.
+    results: Vec<(u64, Updated)>,
+    /// Accepts that carried changes and are not known to have lost. They share one timestamp.
+    doubts: Vec<Attempt>,
+}
+
+/// What a client has learned about its competitors, across keys.
+#[derive(Debug, Clone)]
+pub(super) struct Contention {
+    /// The round of the last commit. A client's later ballots in one round outrank its earlier
+    /// ones, so rounds rise only when clients take turns.
+    pub round_hint: u64,
+    window: Duration,
+    last_conflict: Time,
+    random: fastrand::Rng,
+}
+
+#[derive(Debug, Clone, Hash)]
+struct Member<T> {
+    serial: u64,
+    change: Change,
+    deadline: Time,
+    token: T,
+}
+
+#[derive(Debug, Clone, Hash)]
+struct Attempt {
+    ballot: Ballot,
+    timestamp: Timestamp,
+    /// Kept here, so that the record in the value needs to hold only the ballot.
+    results: Vec<(u64, Updated)>,
+}
+
+impl<T> Lane<T> {
+    pub fn start<R: Rules>(
+        context: &mut Context<T, R>,
+        key: Key,
+        change: Change,
+        deadline: Time,
+        token: T,
+    ) -> (Self, Ask) {
+        let mut lane = Self {
+            key,
+            members: VecDeque::new(),
+            next_serial: 0,
+            batch_end: 0,
+            round: context.contention.round_hint,
+            informed: false,
+            began: context.now,
+            retry_at: None,
+            newest: Stored::default(),
+            results: Vec::new(),
+            doubts: Vec::new(),
+        };
+        lane.join(change, deadline, token);
+        let ask = lane.prepare(context);
+        (lane, ask)
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    pub fn join(&mut self, change: Change, deadline: Time, token: T) {
+        self.members.push_back(Member { serial: self.next_serial, change, deadline, token });
+        self.next_serial += 1;
+    }
+
+    pub fn on_answer<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &mut Round,
+        from: ReplicaId,
+        vector: &Arc<CrashVector>,
+        answer: Answer,
+    ) -> Step {
+        let (layout, rules) = (context.layout, context.rules);
+        match (&round.ask, answer) {
+            (&Ask::Prepare { ballot, .. }, Answer::Cell(cell)) => {
+                round.tally.count(from, vector, rules);
+                if cell.stored.tag() > self.newest.tag() {
+                    self.newest = cell.stored;
+                }
+                let promised = round.tally.members_unless(Flaw::UncheckedPrepare, rules);
+                if promised.len() < layout.write_quorum() {
+                    return Step::Wait;
+                }
+                self.accept(context, round, ballot)
+            }
+            (Ask::Accept { stored, .. }, Answer::Ack) => {
+                round.tally.count(from, vector, rules);
+                if !round.tally.is_write_quorum(layout) {
+                    return Step::Wait;
+                }
+                self.commit(context, stored.tag())
+            }
+            (_, Answer::Outbid(promise)) => self.on_outbid(context, round, promise),
+            _ => Step::Wait,
+        }
+    }
+
+    /// A refusal ends only the members that it is about: reads go on past a full replica.
+    pub fn on_refusal<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &Round,
+        cause: Cause,
+    ) -> Step {
+        let (end, reading) = (self.batch_end, round.ask.intent() == Intent::Read);
+        self.fail(context, round, cause, |member, _| {
+            member.serial < end
+                && match cause {
+                    Cause::Full => member.change.room().is_some(),
+                    _ => reading || member.change != Change::Keep,
+                }
+        });
+        self.next_ballot(context)
+    }
+
+    pub fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round) -> Step {
+        self.expire(context, round, context.now);
+        // Members that are gone must not hold the rest up with room that only they needed.
+        let deserted = self.members.front().is_none_or(|first| first.serial >= self.batch_end);
+        match self.retry_at {
+            Some(time) if context.now < time && !self.members.is_empty() => Step::WaitUntil(time),
+            None if !deserted => Step::Wait,
+            _ => {
+                self.informed = false;
+                self.next_ballot(context)
+            }
+        }
+    }
+
+    pub fn expire<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round, now: Time) {
+        if self.members.iter().any(|member| member.deadline <= now) {
+            let cause = if self.retry_at.is_some() { Cause::Contended } else { round.cause() };
+            self.fail(context, round, cause, |member, _| member.deadline <= now);
+        }
+    }
+
+    fn next_ballot<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
+        if self.members.is_empty() { Step::Leave } else { Step::Next(self.prepare(context)) }
+    }
+
+    fn prepare<R: Rules>(&mut self, context: &mut Context<T, R>) -> Ask {
+        let batch = || self.members.iter().take(SHARED_CHANGES);
+        let room = batch().filter_map(|member| member.change.room()).reduce(|a, b| Room {
+            replace_bytes: a.replace_bytes.max(b.replace_bytes),
+            append_bytes: a.append_bytes.saturating_add(b.append_bytes),
+        });
+        let changing = batch().any(|member| member.change != Change::Keep);
+        let intent = if changing { Intent::Change } else { Intent::Read };
+        self.batch_end = batch().next_back().map_or(0, |last| last.serial + 1);
+        (self.newest, self.retry_at, self.began) = (Stored::default(), None, context.now);
+        let ballot = Ballot { round: self.round, author: context.new_author() };
+        Ask::Prepare { key: self.key.clone(), ballot, room, intent }
+    }
+
+    fn accept<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &Round,
+        ballot: Ballot,
+    ) -> Step {
+        let base = std::mem::take(&mut self.newest);
+        let (timestamp, mut value) = (base.timestamp, base.value.clone());
+        let mut record = base.record().cloned().unwrap_or_default();
+        self.retry_at = None;
+
+        if let Some(results) = self.resolve_doubts(context, round, &base) {
+            self.results = results;
+        } else {
+            self.results = self.apply_changes(&base);
+            let Some((_, last)) = self.results.last() else { return self.next_ballot(context) };
+            if last.version != base.version() {
+                (value, record.changes) = (last.after.clone(), last.version.changes);
+                record.add(ballot);
+                self.doubts.push(Attempt { ballot, timestamp, results: self.results.clone() });
+            } else if context.rules.breaks(Flaw::FailedCompareSkipsCommit) {
+                return self.commit(context, base.tag());
+            }
+        }
+        if self.results.len() > 1 {
+            context.rules.reached(Branch::SharedRound);
+        }
+        let accepted = Some(Arc::new(Accepted { ballot, record }));
+        let stored = Stored { timestamp, value, accepted };
+        Step::Next(Ask::Accept { key: self.key.clone(), stored, intent: round.ask.intent() })
+    }
+
+    /// Returns the results of an earlier attempt if `base` descends from it. If it descends from
+    /// none, committing anything on `base` outranks them all, so the changes can run again.
+    fn resolve_doubts<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &Round,
+        base: &Stored,
+    ) -> Option<Vec<(u64, Updated)>> {
+        if context.rules.breaks(Flaw::RetryAppliesTwice) {
+            return None;
+        }
+        // Under a later timestamp an attempt may have been seen and overwritten. Under an earlier
+        // one, nothing that this lane commits would outrank it.
+        let includes = |attempt: &Attempt| match base.record() {
+            _ if attempt.timestamp != base.timestamp => None,
+            Some(record) => record.includes(attempt.ballot),
+            None => Some(false),
+        };
+        if let Some(attempt) = self.doubts.iter().find(|attempt| includes(attempt) == Some(true)) {
+            context.rules.reached(Branch::RetryFoundItself);
+            return Some(attempt.results.clone());
+        }
+        if self.doubts.iter().any(|attempt| includes(attempt).is_none()) {
+            context.rules.reached(Branch::RetryCannotTell);
+            self.fail(context, round, Cause::Overtaken, |_, in_doubt| in_doubt);
+        }
+        None
+    }
+
+    fn apply_changes(&self, base: &Stored) -> Vec<(u64, Updated)> {
+        let (mut value, mut version) = (base.value.clone(), base.version());
+        let (mut results, mut copied_bytes) = (Vec::new(), 0);
+        for member in self.members.iter().take_while(|member| member.serial < self.batch_end) {
+            let before = value.clone();
+            let applied = member.change.apply(value.as_ref(), version).and_then(|after| {
+                let changes = version.changes.checked_add(1).ok_or(Verdict::Overflow)?;
+                (value, version) = (after, Version { changes, ..version });
+                Ok(())
+            });
+            let verdict = applied.err().unwrap_or(Verdict::Applied);
+            let (after, tag) = (value.clone(), Tag::default());
+            results.push((member.serial, Updated { verdict, before, after, version, tag }));
+            // Each append makes a copy that its result keeps alive.
+            if matches!(member.change, Change::Append(_)) {
+                copied_bytes += value.as_ref().map_or(0, |value| value.len());
+            }
+            if copied_bytes > MAX_VALUE_BYTES {
+                break;
+            }
+        }
+        results
+    }
+
+    fn commit<R: Rules>(&mut self, context: &mut Context<T, R>, tag: Tag) -> Step {
+        self.doubts.clear();
+        if self.round < HIGHEST_HINT {
+            context.contention.round_hint = context.contention.round_hint.max(self.round);
+        }
+        // Results and members are both in order, and a member may have left but never overtaken.
+        for (serial, updated) in self.results.drain(..) {
+            let Some(member) = self.members.pop_front_if(|first| first.serial == serial) else {
+                continue;
+            };
+            let outcome = match member.change {
+                Change::Keep => {
+                    Outcome::Read { value: updated.after, version: updated.version, tag }
+                }
+                _ => Outcome::Updated(Updated { tag, ..updated }),
+            };
+            context.completions.push_back((member.token, Ok(outcome)));
+        }
+        self.informed = true;
+        self.next_ballot(context)
+    }
+
+    /// One refusal is enough to plan a retry, since the others may be dead. The round stays open
+    /// meanwhile, and can still reach its quorum.
+    fn on_outbid<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &Round,
+        promise: Ballot,
+    ) -> Step {
+        let Some(higher) = promise.round.checked_add(1) else {
+            self.fail(context, round, Cause::Exhausted, |_, _| true);
+            return Step::Leave;
+        };
+        self.round = self.round.max(higher);
+        if self.retry_at.is_some() {
+            return Step::Wait;
+        }
+        if !self.informed && matches!(round.ask, Ask::Prepare { .. }) {
+            // The round was a guess, and whoever set the promise may be long gone.
+            self.informed = true;
+            return self.next_ballot(context);
+        }
+        context.rules.reached(Branch::BackedOff);
+        let attempt = context.now.saturating_sub(self.began);
+        let time = context.now + context.contention.back_off(context.now, attempt);
+        self.retry_at = Some(time);
+        Step::WaitUntil(time)
+    }
+
+    /// Ends the members that `ends` picks. It is told whether a member's change may be out there.
+    fn fail<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        round: &Round,
+        cause: Cause,
+        ends: impl Fn(&Member<T>, bool) -> bool,
+    ) {
+        for member in std::mem::take(&mut self.members) {
+            let in_doubt = self.doubts.iter().any(|attempt| attempt.applies(member.serial));
+            if ends(&member, in_doubt) {
+                context.fail(member.token, round.failure(cause, in_doubt));
+            } else {
+                self.members.push_back(member);
+            }
+        }
+        let members = &self.members;
+        self.doubts.retain(|attempt| members.iter().any(|member| attempt.applies(member.serial)));
+    }
+}
+
+impl Attempt {
+    fn applies(&self, serial: u64) -> bool {
+        let found = self.results.binary_search_by_key(&serial, |(serial, _)| *serial);
+        found.is_ok_and(|index| self.results[index].1.verdict == Verdict::Applied)
+    }
+}
+
+impl Contention {
+    pub fn new(seed: u64) -> Self {
+        let random = fastrand::Rng::with_seed(seed);
+        Self { round_hint: 0, window: SHORTEST_WINDOW, last_conflict: Time::ZERO, random }
+    }
+
+    /// The window outlives the operation. If each began afresh, the last winner would come back
+    /// soonest and starve the others.
+    fn back_off(&mut self, now: Time, attempt: Duration) -> Duration {
+        let longest = LONGEST_WINDOW.max(attempt * 16);
+        let calm = now.saturating_sub(self.last_conflict) > longest * 4;
+        let window = if calm { SHORTEST_WINDOW } else { self.window * 2 };
+        (self.window, self.last_conflict) = (window.max(attempt).min(longest), now);
+        self.window.mul_f64(self.random.f64())
+    }
+}

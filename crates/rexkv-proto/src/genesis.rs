@@ -1,0 +1,28 @@
+//! The record that starts a cluster.
+
+use serde::{Deserialize, Serialize};
+
+use crate::message::bounded;
+use crate::replica::Start;
+use crate::{BootNonce, Layout, MAX_REPLICAS, ReplicaId};
+
+/// What `rexkv init` fixes for the life of a cluster. Its hash is the cluster id.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Genesis {
+    pub layout: Layout,
+    /// The boot nonce of each replica process that was running at `init`.
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    pub nonces: Vec<BootNonce>,
+    /// For a restored cluster, the digest of the data that every founder was loaded with.
+    pub preload: Option<[u8; 32]>,
+    /// The encoded attestation policy, if links must be attested.
+    pub policy: Option<Vec<u8>>,
+}
+
+impl Genesis {
+    /// A host can wipe a disk, so only a nonce that exists nowhere but in this process's memory
+    /// can show that it has missed nothing. Every other start is a restart.
+    pub fn start_of(&self, id: ReplicaId, nonce: BootNonce) -> Start {
+        if self.nonces.get(id.index()) == Some(&nonce) { Start::Genesis } else { Start::Restart }
+    }
+}

@@ -1,0 +1,286 @@
+//! What clients and replicas say to each other.
+//!
+//! These types are the wire format: fields and variants are encoded by position. Never reorder or
+//! change them; `docs/wire.md` says how the format evolves.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::register::{Ballot, Cell, Stored, Tag};
+use crate::table::Entry;
+use crate::{BootNonce, CrashVector, Incarnation, Key, MAX_REPLICAS};
+
+/// The most items, rows or entries in one message.
+pub const BATCH_ITEMS: usize = 2048;
+/// A message takes no further item once it weighs this much.
+pub const BATCH_BYTES: usize = 256 << 10;
+/// An upper estimate of what an item encodes to, apart from its key, value and record.
+pub const ITEM_OVERHEAD_BYTES: usize = 96;
+
+/// Names one round of one operation. A client starts `task` at random and only counts up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RequestId {
+    #[serde(with = "fixed_width")]
+    pub task: u64,
+    pub round: u32,
+}
+
+/// From a client: a batch of rounds, on any keys.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Request {
+    #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
+    pub items: Vec<(RequestId, Ask)>,
+}
+
+/// To a client. The whole batch was answered in one step, so one crash vector vouches for it. The
+/// sender's own entry is its incarnation (clone rule 2).
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Reply {
+    pub crash_vector: Arc<CrashVector>,
+    #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
+    pub items: Vec<(RequestId, Answer)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Ask {
+    /// READ(TS), the first round of a plain write.
+    ReadTag {
+        key: Key,
+        room: Option<Room>,
+    },
+    /// READ(TSVal).
+    Read {
+        key: Key,
+    },
+    /// WRITE(TSVal).
+    Write {
+        key: Key,
+        stored: Stored,
+        intent: Intent,
+    },
+    Prepare {
+        key: Key,
+        ballot: Ballot,
+        room: Option<Room>,
+        intent: Intent,
+    },
+    Accept {
+        key: Key,
+        stored: Stored,
+        intent: Intent,
+    },
+    /// READ(TS) for a range of keys.
+    List {
+        prefix: Option<Key>,
+        after: Option<Key>,
+        limit: u32,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Answer {
+    Tag(Tag),
+    /// To a read, or to a prepare that is promised.
+    Cell(Cell),
+    Ack,
+    /// A prepare or accept came too late for this promise.
+    Outbid(Ballot),
+    Page(Page),
+    /// A hint that spares the caller a wait. It never counts as an answer.
+    NotReady,
+    Full,
+    Denied,
+}
+
+/// The space that an operation may come to need, declared in its first round so that a full
+/// replica can refuse it while nothing has changed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Room {
+    /// The longest value that may replace the present one.
+    pub replace_bytes: u32,
+    /// What may be appended on top.
+    pub append_bytes: u32,
+}
+
+/// Whether a message serves a read, which must be able to write back what it saw, or a change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Intent {
+    Read,
+    Change,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Page {
+    #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
+    pub rows: Vec<Row>,
+    pub more: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Row {
+    pub key: Key,
+    pub tag: Tag,
+    pub present: bool,
+    pub contested: bool,
+}
+
+/// Names one round of one replica process, so it never repeats across restarts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PeerRequestId {
+    pub nonce: BootNonce,
+    pub round: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PeerRequest {
+    pub id: PeerRequestId,
+    pub ask: PeerAsk,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct PeerReply {
+    pub id: PeerRequestId,
+    pub answer: PeerAnswer,
+}
+
+/// Each of these is about its sender, whom the link identifies.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum PeerAsk {
+    /// READ(preCV).
+    ReadPreCv,
+    /// WRITE(preCV) or WRITE(CV), with the receiver's highest incarnation known to the sender.
+    Write { claim: Claim, yours: Incarnation },
+    /// READ(CV).
+    ReadCv,
+    /// READ(State) for the range of keys after `after`.
+    ReadState { incarnation: Incarnation, after: Option<Key>, limit: u32 },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Claim {
+    PreCv(u64),
+    Cv(Incarnation),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum PeerAnswer {
+    PreCv {
+        number: u64,
+        crash_vector: Arc<CrashVector>,
+    },
+    /// With the sender's incarnation, but no crash vector: a stale replica has none to give.
+    Ack(Incarnation),
+    Cv(Arc<CrashVector>),
+    State(StateRange),
+    NotReady,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct StateRange {
+    pub crash_vector: Arc<CrashVector>,
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    pub pre_cv: Vec<u64>,
+    #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
+    pub entries: Vec<Entry>,
+    pub more: bool,
+}
+
+impl Ask {
+    /// The key, or the prefix of a list.
+    pub fn subject(&self) -> &[u8] {
+        match self {
+            Self::ReadTag { key, .. }
+            | Self::Read { key }
+            | Self::Write { key, .. }
+            | Self::Prepare { key, .. }
+            | Self::Accept { key, .. } => key,
+            Self::List { prefix, .. } => prefix.as_deref().unwrap_or_default(),
+        }
+    }
+
+    pub fn intent(&self) -> Intent {
+        match self {
+            Self::ReadTag { .. } => Intent::Change,
+            Self::Read { .. } | Self::List { .. } => Intent::Read,
+            Self::Write { intent, .. }
+            | Self::Prepare { intent, .. }
+            | Self::Accept { intent, .. } => *intent,
+        }
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        let body = match self {
+            Self::Write { stored, .. } | Self::Accept { stored, .. } => stored.weight(),
+            Self::List { after, .. } => after.as_ref().map_or(0, |key| key.len()),
+            _ => 0,
+        };
+        ITEM_OVERHEAD_BYTES + self.subject().len() + body
+    }
+}
+
+impl Answer {
+    pub(crate) fn weight(&self) -> usize {
+        let body = match self {
+            Self::Cell(cell) => cell.stored.weight(),
+            Self::Page(page) => page.rows.iter().map(Row::weight).sum(),
+            _ => 0,
+        };
+        ITEM_OVERHEAD_BYTES + body
+    }
+}
+
+impl Row {
+    pub(crate) fn weight(&self) -> usize {
+        ITEM_OVERHEAD_BYTES + self.key.len()
+    }
+}
+
+/// Decodes at most `MAX` elements, allocating only for those that are really there.
+pub fn bounded<'de, D, T, const MAX: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct Bounded<T, const MAX: usize>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>, const MAX: usize> Visitor<'de> for Bounded<T, MAX> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {MAX} elements")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut sequence: A) -> Result<Vec<T>, A::Error> {
+            // The decoder gives no hint that exceeds the bytes that it has left.
+            let mut elements = Vec::with_capacity(sequence.size_hint().unwrap_or(0).min(MAX));
+            while let Some(element) = sequence.next_element()? {
+                if elements.len() == MAX {
+                    return Err(A::Error::invalid_length(MAX + 1, &self));
+                }
+                elements.push(element);
+            }
+            Ok(elements)
+        }
+    }
+
+    deserializer.deserialize_seq(Bounded::<T, MAX>(PhantomData))
+}
+
+/// Encodes a random `u64` as a string of eight bytes, which is far quicker than a varint.
+pub(crate) mod fixed_width {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(number: &u64, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&number.to_le_bytes())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+        let bytes = <&[u8]>::deserialize(deserializer)?;
+        bytes.try_into().map(u64::from_le_bytes).map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,224 @@
+//! The "when received" blocks of both figures, and the acceptor's half of Paxos.
+
+use std::ops::Bound;
+
+use super::{Held, Phase, Replica};
+use crate::message::{
+    Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Intent, Page, PeerAnswer, PeerAsk, PeerReply,
+    PeerRequest, Reply, RequestId, Room, Row, StateRange,
+};
+use crate::register::{Ballot, Cell, Stored};
+use crate::rules::{Branch, Flaw, Rules};
+use crate::table::{Entry, KEY_OVERHEAD_BYTES, take_batch};
+use crate::{Incarnation, Key, ReplicaId};
+
+/// What a client's certificate lets it do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Access {
+    pub prefix: Vec<u8>,
+    pub may_write: bool,
+}
+
+impl Access {
+    pub const FULL: Self = Self { prefix: Vec::new(), may_write: true };
+
+    pub fn allows(&self, subject: &[u8], intent: Intent) -> bool {
+        subject.starts_with(&self.prefix) && (self.may_write || intent == Intent::Read)
+    }
+}
+
+impl<R: Rules> Replica<R> {
+    /// Answers items until the reply is a full batch. Call it again for those that are left: a
+    /// small request can ask for gigabytes, and a slow reader must not make a replica hold them.
+    pub fn handle_request(
+        &mut self,
+        access: &Access,
+        items: &mut impl ExactSizeIterator<Item = (RequestId, Ask)>,
+    ) -> Held<Reply> {
+        let mut answers = Vec::with_capacity(items.len().min(BATCH_ITEMS));
+        let mut bytes = 0;
+        while bytes < BATCH_BYTES
+            && answers.len() < BATCH_ITEMS
+            && let Some((id, ask)) = items.next()
+        {
+            let answer = self.answer(access, ask);
+            bytes += answer.weight();
+            answers.push((id, answer));
+        }
+        self.hold(Reply { crash_vector: self.crash_vector.clone(), items: answers })
+    }
+
+    pub fn handle_peer_request(
+        &mut self,
+        from: ReplicaId,
+        request: PeerRequest,
+    ) -> Held<PeerReply> {
+        let answer = match request.ask {
+            _ if !self.peers().contains(from) => PeerAnswer::NotReady,
+            PeerAsk::Write { claim, yours } => self.on_write_claim(from, claim, yours),
+            _ if !self.answers_reads() => PeerAnswer::NotReady,
+            PeerAsk::ReadPreCv => PeerAnswer::PreCv {
+                number: self.pre_cv(from),
+                crash_vector: self.crash_vector.clone(),
+            },
+            PeerAsk::ReadCv => PeerAnswer::Cv(self.crash_vector.clone()),
+            PeerAsk::ReadState { incarnation, after, limit } => {
+                self.on_read_state(from, incarnation, after.as_ref(), limit)
+            }
+        };
+        self.hold(PeerReply { id: request.id, answer })
+    }
+
+    fn answers_reads(&self) -> bool {
+        let stale = matches!(self.phase, Phase::Recovering(_) | Phase::WriteOnly);
+        self.is_active() || (stale && self.rules.breaks(Flaw::StaleReads))
+    }
+
+    fn answer(&mut self, access: &Access, ask: Ask) -> Answer {
+        if !access.allows(ask.subject(), ask.intent()) {
+            return Answer::Denied;
+        }
+        let plainly = self.rules.breaks(Flaw::PlainWriteBack);
+        match ask {
+            Ask::Write { key, stored, .. } if stored.accepted.is_none() || plainly => {
+                self.on_write(key, stored)
+            }
+            Ask::Read { key } if self.answers_reads() => Answer::Cell(self.on_read(&key)),
+            Ask::ReadTag { key, room } if self.answers_reads() => self.on_read_tag(&key, room),
+            Ask::Read { .. } | Ask::ReadTag { .. } => Answer::NotReady,
+            // A restarted `volatile` replica has forgotten its promises, so it takes no part.
+            _ if !self.is_active() => Answer::NotReady,
+            Ask::Prepare { key, ballot, room, .. } => self.on_prepare(key, ballot, room),
+            Ask::Accept { key, stored, .. } | Ask::Write { key, stored, .. } => {
+                self.on_accept(key, stored)
+            }
+            Ask::List { prefix, after, limit } => {
+                self.on_list(prefix.as_deref().unwrap_or_default(), after.as_deref(), limit)
+            }
+        }
+    }
+
+    /// READ(TSVal).
+    fn on_read(&self, key: &Key) -> Cell {
+        self.table.get(key).cloned().unwrap_or_default()
+    }
+
+    /// READ(TS).
+    fn on_read_tag(&self, key: &Key, room: Option<Room>) -> Answer {
+        let cell = self.table.get(key);
+        if !self.has_room(key, cell, room) {
+            return Answer::Full;
+        }
+        Answer::Tag(cell.map(|cell| cell.stored.tag()).unwrap_or_default())
+    }
+
+    /// WRITE(TSVal). A2 lets a stale replica take it, since that replica never answers a read
+    /// again. TEE-Rex does not: it will, and its reply could carry no crash vector.
+    fn on_write(&mut self, key: Key, stored: Stored) -> Answer {
+        match self.phase {
+            Phase::Active => {}
+            Phase::WriteOnly => self.rules.reached(Branch::StaleAck),
+            Phase::Recovering(_) | Phase::Superseded => return Answer::NotReady,
+        }
+        self.store(key, Cell::holding(stored));
+        Answer::Ack
+    }
+
+    fn on_prepare(&mut self, key: Key, ballot: Ballot, room: Option<Room>) -> Answer {
+        let cell = self.table.get(&key);
+        if !self.has_room(&key, cell, room) {
+            return Answer::Full;
+        }
+        if let Some(promise) = cell.and_then(Cell::promise).filter(|&promise| promise > ballot) {
+            return Answer::Outbid(promise);
+        }
+        let stored = cell.map(|cell| cell.stored.clone()).unwrap_or_default();
+        self.store(key, Cell { stored: Stored::default(), promise: Some(Box::new(ballot)) });
+        Answer::Cell(Cell { stored, promise: None })
+    }
+
+    /// An accept that loses to a later plain write is still acknowledged: it takes effect just
+    /// before that write.
+    fn on_accept(&mut self, key: Key, stored: Stored) -> Answer {
+        match self.table.get(&key).and_then(Cell::promise) {
+            Some(promise) if Some(promise) > stored.ballot() => Answer::Outbid(promise),
+            _ => {
+                self.store(key, Cell::holding(stored));
+                Answer::Ack
+            }
+        }
+    }
+
+    fn on_list(&self, prefix: &[u8], after: Option<&[u8]>, limit: u32) -> Answer {
+        let start = match after {
+            Some(after) if after >= prefix => Bound::Excluded(after),
+            _ => Bound::Included(prefix),
+        };
+        let cells = self.table.iter_from(start).take_while(|(key, _)| key.starts_with(prefix));
+        let rows = cells.map(|(key, cell)| Row {
+            key: key.clone(),
+            tag: cell.stored.tag(),
+            present: cell.stored.value.is_some(),
+            contested: cell.is_contested(),
+        });
+        let (rows, more) = take_batch(rows, BATCH_ITEMS.min(limit as usize), Row::weight);
+        Answer::Page(Page { rows, more })
+    }
+
+    /// WRITE(CV) and WRITE(preCV). A stale replica must take these, or two that restart together
+    /// can wait for each other for ever.
+    fn on_write_claim(&mut self, from: ReplicaId, claim: Claim, yours: Incarnation) -> PeerAnswer {
+        self.learn_own_incarnation(yours);
+        match self.phase {
+            Phase::Active => {}
+            Phase::Recovering(_) if !self.rules.breaks(Flaw::StaleRefusesCv) => {
+                self.rules.reached(Branch::StaleAck);
+            }
+            _ => return PeerAnswer::NotReady,
+        }
+        match claim {
+            Claim::PreCv(number) => self.record_pre_cv(from, number),
+            // Only the flaw that lets twins talk can make this the replica's own entry.
+            Claim::Cv(_) if from == self.setup.id => {}
+            Claim::Cv(incarnation) => self.record_incarnation(from, incarnation),
+        }
+        PeerAnswer::Ack(self.incarnation())
+    }
+
+    /// READ(State). From here on, this donor's replies discredit what the caller acknowledged in
+    /// earlier lives, which is what a write that this range misses needs to hear.
+    fn on_read_state(
+        &mut self,
+        from: ReplicaId,
+        incarnation: Incarnation,
+        after: Option<&Key>,
+        limit: u32,
+    ) -> PeerAnswer {
+        if !self.rules.breaks(Flaw::AnonymousStateRead) && from != self.setup.id {
+            self.record_incarnation(from, incarnation);
+        }
+        let (entries, more) = self.table.range(after, BATCH_ITEMS.min(limit as usize));
+        let (crash_vector, pre_cv) = (self.crash_vector.clone(), self.pre_cv.clone());
+        PeerAnswer::State(StateRange { crash_vector, pre_cv, entries, more })
+    }
+
+    /// An operation that declares no room, or does not grow its key, is never refused.
+    fn has_room(&self, key: &Key, cell: Option<&Cell>, room: Option<Room>) -> bool {
+        let Some(room) = room else { return true };
+        let value = cell.and_then(|cell| cell.stored.value.as_ref());
+        let growth = (room.replace_bytes as usize).saturating_sub(value.map_or(0, |v| v.len()))
+            + room.append_bytes as usize
+            + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 };
+        growth == 0 || self.table.usage().bytes + growth <= self.setup.quota_bytes
+    }
+
+    fn store(&mut self, key: Key, cell: Cell) {
+        let change = Entry { key, cell };
+        let copy = self.journal.is_enabled().then(|| change.clone());
+        if self.table.merge(change)
+            && let Some(copy) = copy
+        {
+            self.journal.push(copy);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The seam through which the simulator plants flaws and counts rare branches.
+//!
+//! The state machines take their [`Rules`] as a type parameter. The server and the client library
+//! name [`Sound`], which has no state, so the flawed branches are compiled out of them and no
+//! setting or message can reach one.
+
+pub trait Rules: Copy {
+    fn breaks(self, flaw: Flaw) -> bool;
+    fn reached(self, branch: Branch);
+}
+
+/// The real protocol.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Sound;
+
+impl Rules for Sound {
+    #[inline(always)]
+    fn breaks(self, _: Flaw) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn reached(self, _: Branch) {}
+}
+
+macro_rules! named {
+    ($(#[$meta:meta])* $kind:ident { $($variant:ident $name:literal $what:literal,)* }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum $kind {
+            $(#[doc = $what] $variant,)*
+        }
+
+        impl $kind {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            pub fn description(self) -> &'static str {
+                match self { $(Self::$variant => $what),* }
+            }
+        }
+    };
+}
+
+named! {
+    /// A way to get the protocol wrong, which the project's checks must catch.
+    Flaw {
+        NaiveRecovery "naive-recovery" "recovery copies the state and takes no new incarnation",
+        NoPreCv "no-precv" "the next incarnation comes from CV alone",
+        StaleReads "stale-reads" "stale replicas answer reads",
+        StaleRefusesCv "stale-refuses-cv" "stale replicas refuse CV and preCV writes",
+        AnonymousStateRead "anonymous-state-read" "the state read carries no incarnation",
+        LateAcks "late-acks" "acknowledgements count after read_quorum(CV) began",
+        OneRoundOnReadQuorum "one-round-on-read-quorum" "a mere read quorum skips the write-back",
+        OneRoundUnchecked "one-round-unchecked" "a one-round read skips the crash-vector check",
+        NoBootNonce "no-boot-nonce" "clone rule 1 dropped: an incarnation is only a number",
+        UncheckedClientRead "unchecked-client-read" "clone rule 2 dropped: reads go unchecked",
+        UncheckedStateRead "unchecked-state-read" "clone rule 3 dropped: donors go unchecked",
+        CountsOwnId "counts-own-id" "clone rule 3 dropped: a replica counts its own twin",
+        AlwaysAdopts "always-adopts" "clone rule 4 dropped: an old copy adopts the new incarnation",
+        ForgetsPromises "forgets-promises" "recovery merges values but not promises",
+        UncheckedPrepare "unchecked-prepare" "prepare skips the crash-vector check",
+        PlainWriteBack "plain-write-back" "a read writes a balloted value back plainly",
+        ReadIgnoresPromises "read-ignores-promises" "a one-round read ignores higher promises",
+        FailedCompareSkipsCommit "failed-compare-skips-commit" "a failed comparison commits nothing",
+        RetryAppliesTwice "retry-applies-twice" "a retry does not look for itself in the record",
+        AckBeforeSync "ack-before-sync" "a durable replica answers before its disk has synced",
+    }
+}
+
+named! {
+    /// A path that only unusual schedules take.
+    Branch {
+        ReplyDiscarded "reply-discarded" "a reply failed the crash-vector check",
+        AckDiscarded "ack-discarded" "a CV or preCV write had to go round again",
+        AckCameLate "ack-came-late" "an acknowledgement arrived during read_quorum(CV)",
+        StaleAck "stale-ack" "a stale replica acknowledged a write",
+        Adopted "adopted" "a restarting replica adopted a piggybacked incarnation",
+        Superseded "superseded" "a process gave way to its clone",
+        NextRange "next-range" "a recovery went on to a further range",
+        Recovered "recovered" "a recovery finished",
+        OneRoundRead "one-round-read" "a read skipped its write-back",
+        WriteBack "write-back" "a read wrote back",
+        ReadAsUpdate "read-as-update" "a refused write-back ran as an update",
+        BackedOff "backed-off" "an update was outbid and waited",
+        SharedRound "shared-round" "several updates shared one ballot",
+        RetryFoundItself "retry-found-itself" "a retry found its earlier attempt applied",
+        RetryCannotTell "retry-cannot-tell" "a retry could not tell, and reported so",
+        HeldForDisk "held-for-disk" "a reply waited for a sync",
+    }
+}
