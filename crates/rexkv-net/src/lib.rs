@@ -1,1 +1,34 @@
-//! Internal to rexkv: wire format, TLS, identities and attestation.
+//! How rexkv processes find, recognise and talk to each other. **Internal to rexkv: no API here is
+//! stable**, though the wire format and the config files are.
+//!
+//! A [`Config`] becomes an [`Endpoint`], which dials and accepts [`Link`]s that carry the messages
+//! of [`wire`].
+
+pub mod attest;
+mod charter;
+pub mod config;
+mod endpoint;
+pub mod files;
+pub mod frame;
+pub mod pki;
+mod role;
+pub mod status;
+mod tls;
+pub mod wire;
+
+pub use charter::{Charter, CharterError, ClusterId, Preload};
+pub use config::{Address, Config, ConfigError};
+pub use endpoint::{Accepted, Backoff, Dialed, Endpoint, Link, LinkError};
+pub use role::Role;
+pub use tls::{load_certificates, load_key, load_roots, provider};
+
+/// Bytes from the crypto provider's generator.
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).expect("nothing is safe without random numbers");
+    bytes
+}
+
+pub fn random_u64() -> u64 {
+    u64::from_le_bytes(random())
+}

@@ -52,6 +52,8 @@ pub enum LayoutError {
     TooMany(usize),
     #[error("a rolled-back replica counts as faulty, so rollbacks cannot exceed faulty")]
     RollbacksExceedFaulty,
+    #[error("a replica that is down for good has crashed, so down cannot exceed crashes")]
+    DownExceedsCrashes,
 }
 
 impl Mode {
@@ -86,13 +88,17 @@ impl Mode {
 
 impl Layout {
     pub fn new(replicas: usize, mode: Mode) -> Result<Self, LayoutError> {
+        let layout = Self::planned(replicas, mode)?;
+        if replicas > MAX_REPLICAS { Err(LayoutError::TooMany(replicas)) } else { Ok(layout) }
+    }
+
+    /// Like [`Self::new`], but it may be larger than rexkv can run: for arithmetic only.
+    pub fn planned(replicas: usize, mode: Mode) -> Result<Self, LayoutError> {
         let need = mode.fewest_replicas();
         if matches!(mode, Mode::Durable { faulty, rollbacks } if rollbacks > faulty) {
             Err(LayoutError::RollbacksExceedFaulty)
         } else if replicas < need {
             Err(LayoutError::TooFew { have: replicas, need })
-        } else if replicas > MAX_REPLICAS {
-            Err(LayoutError::TooMany(replicas))
         } else {
             Ok(Self { replicas, mode })
         }
@@ -171,9 +177,14 @@ impl StaticFaults {
         majority_plus(self.faulty, self.rollbacks().min(self.restarts.unwrap_or(usize::MAX)))
     }
 
+    /// 2k + b + 1, from which on A2 is live. No size is enough for an unknown b.
+    pub fn replicas_without_disks(self) -> Option<usize> {
+        self.restarts.map(|restarts| majority_plus(self.faulty, restarts))
+    }
+
     /// The paper's P(n, k, r, b): whether `replicas` need disks to survive these faults.
     pub fn needs_disks(self, replicas: usize) -> bool {
-        let without_disks = majority_plus(self.faulty, self.restarts.unwrap_or(replicas));
+        let without_disks = self.replicas_without_disks().unwrap_or(usize::MAX);
         (majority_plus(self.faulty, self.rollbacks())..without_disks).contains(&replicas)
     }
 
@@ -185,19 +196,19 @@ impl StaticFaults {
         } else if replicas < need {
             Err(LayoutError::TooFew { have: replicas, need })
         } else if self.needs_disks(replicas) {
-            Layout::new(replicas, Mode::Durable { faulty, rollbacks })
+            Layout::planned(replicas, Mode::Durable { faulty, rollbacks })
         } else {
-            Layout::new(replicas, Mode::Volatile { faulty })
+            Layout::planned(replicas, Mode::Volatile { faulty })
         }
     }
 }
 
 impl DynamicFaults {
-    /// n ≥ d + c + 1. If only c replicas ever crash, no more than c can be lost: a larger d
-    /// describes the same executions as d = c.
+    /// n ≥ d + c + 1, the paper's tight bound.
     pub fn smallest_layout(self) -> Result<Layout, LayoutError> {
-        let down = self.down.min(self.crashes);
-        Layout::new(majority_plus(down, self.crashes - down), Mode::Rex { down })
+        let Self { down, crashes } = self;
+        let restarts = crashes.checked_sub(down).ok_or(LayoutError::DownExceedsCrashes)?;
+        Layout::planned(majority_plus(down, restarts), Mode::Rex { down })
     }
 }
 
@@ -252,7 +263,6 @@ mod tests {
         assert_eq!(layout(1, 3).restarts_left(5), Some(3));
         assert!(!layout(1, 3).is_clone_safe());
         assert!(layout(2, 2).is_clone_safe());
-        assert_eq!(layout(3, 1), layout(1, 1));
-        assert!(DynamicFaults { down: usize::MAX, crashes: usize::MAX }.smallest_layout().is_err());
+        assert!(DynamicFaults { down: 2, crashes: 1 }.smallest_layout().is_err());
     }
 }

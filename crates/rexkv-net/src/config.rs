@@ -1,0 +1,285 @@
+//! The config file of a replica, an admin or a client. `docs/configuration.md` describes it.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{fmt, io};
+
+use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet};
+use serde::Deserialize;
+
+use crate::ClusterId;
+use crate::attest::ProviderConfig;
+use crate::files::{parent, read_text};
+
+/// After [`Config::load`], no path is relative to the file any more.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(skip)]
+    pub path: PathBuf,
+    /// The pin.
+    pub cluster: Option<ClusterId>,
+    pub peers: Vec<Address>,
+    pub ca: PathBuf,
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    pub amendment: Option<PathBuf>,
+    #[serde(default)]
+    pub replica: ReplicaSettings,
+    pub attestation: Option<ProviderConfig>,
+    pub init: Option<InitSettings>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct ReplicaSettings {
+    pub listen: Option<Address>,
+    pub http: Option<Address>,
+    pub memory_quota: Bytes,
+    pub max_connections: usize,
+    pub threads: usize,
+    pub data_dir: Option<PathBuf>,
+    pub sealing_key_file: Option<PathBuf>,
+    pub sealing_key_command: Option<Vec<String>>,
+}
+
+/// What `rexkv init` puts into the genesis record. Nothing reads it afterwards.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct InitSettings {
+    pub mode: ModeName,
+    pub down: Option<usize>,
+    pub faulty: Option<usize>,
+    pub rollbacks: Option<usize>,
+    pub policy: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ModeName {
+    Rex,
+    Durable,
+    Volatile,
+}
+
+/// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+/// A size such as `512 MiB`, `2GB` or a plain number of bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Bytes(pub usize);
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let mut config: Self = toml::from_str(&read_text(path)?)
+            .map_err(|error| ConfigError::in_file(path, error.to_string().trim_end()))?;
+        config.path = path.to_owned();
+        config.check().map_err(|problem| ConfigError::in_file(path, problem))?;
+
+        let base = parent(path);
+        let policy = config.init.as_mut().and_then(|init| init.policy.as_mut());
+        let optional = config.amendment.iter_mut().chain(policy);
+        let storage =
+            config.replica.data_dir.iter_mut().chain(&mut config.replica.sealing_key_file);
+        let required = [&mut config.ca, &mut config.cert, &mut config.key];
+        for file in required.into_iter().chain(optional).chain(storage) {
+            *file = base.join(&file);
+        }
+        config.attestation.iter_mut().for_each(|provider| provider.resolve_paths(base));
+        Ok(config)
+    }
+
+    pub fn replicas(&self) -> ReplicaSet {
+        ReplicaSet::first(self.peers.len())
+    }
+
+    pub fn error(&self, problem: impl fmt::Display) -> ConfigError {
+        ConfigError::in_file(&self.path, problem)
+    }
+
+    /// Loopback, unless the config names another address to listen on.
+    pub fn listen_address(&self, id: ReplicaId) -> Result<Address, ConfigError> {
+        let own = self.peers.get(id.index()).ok_or_else(|| {
+            self.error(format!("the certificate is for replica {id}, which `peers` does not list"))
+        })?;
+        Ok(match &self.replica.listen {
+            Some(listen) => listen.clone(),
+            None if own.is_loopback() => own.clone(),
+            None => Address { host: "127.0.0.1".into(), port: own.port },
+        })
+    }
+
+    /// The layout that `[init]` asks for.
+    pub fn layout(&self) -> Result<Layout, ConfigError> {
+        let init = self.init.as_ref().ok_or_else(|| {
+            self.error("it has no [init] table: use the admin.toml that `rexkv new` wrote")
+        })?;
+        let mode = match (init.mode, init.down, init.faulty, init.rollbacks) {
+            (ModeName::Rex, None, None, None) => Mode::rex_for(self.peers.len()),
+            (ModeName::Rex, Some(down), None, None) => Mode::Rex { down },
+            (ModeName::Durable, None, Some(faulty), rollbacks) => {
+                Mode::Durable { faulty, rollbacks: rollbacks.unwrap_or(faulty) }
+            }
+            (ModeName::Volatile, None, Some(faulty), None) => Mode::Volatile { faulty },
+            _ => {
+                return Err(self.error(
+                    "in [init], mode rex takes `down`, durable takes `faulty` and `rollbacks`, \
+                     and volatile takes `faulty`",
+                ));
+            }
+        };
+        Layout::new(self.peers.len(), mode).map_err(|error| self.error(error))
+    }
+
+    fn check(&self) -> Result<(), String> {
+        check_peers(&self.peers)?;
+        let replica = &self.replica;
+        let keys = usize::from(replica.sealing_key_file.is_some())
+            + usize::from(replica.sealing_key_command.is_some());
+        if keys != usize::from(replica.data_dir.is_some()) {
+            Err("`data_dir` goes with exactly one of `sealing_key_file` and `sealing_key_command`")
+        } else if replica.sealing_key_command.as_ref().is_some_and(Vec::is_empty) {
+            Err("`sealing_key_command` names no program")
+        } else if !(1..=256).contains(&replica.threads) {
+            Err("`threads` must be from 1 to 256")
+        } else if !(MAX_REPLICAS..=1 << 20).contains(&replica.max_connections) {
+            Err("`max_connections` must be from 15 to 1048576")
+        } else {
+            Ok(())
+        }
+        .map_err(String::from)
+    }
+}
+
+pub fn check_peers(peers: &[Address]) -> Result<(), String> {
+    if !(1..=MAX_REPLICAS).contains(&peers.len()) {
+        return Err(format!("`peers` must list from 1 to {MAX_REPLICAS} replicas"));
+    }
+    match peers.iter().enumerate().find(|(index, peer)| peers[..*index].contains(peer)) {
+        Some((_, peer)) => Err(format!("`peers` lists {peer} twice")),
+        None => Ok(()),
+    }
+}
+
+impl Default for ReplicaSettings {
+    fn default() -> Self {
+        Self {
+            listen: None,
+            http: None,
+            memory_quota: Bytes(1 << 30),
+            max_connections: 4096,
+            threads: 1,
+            data_dir: None,
+            sealing_key_file: None,
+            sealing_key_command: None,
+        }
+    }
+}
+
+impl Address {
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    /// The form that socket calls take.
+    pub fn pair(&self) -> (&str, u16) {
+        (&self.host, self.port)
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_name = |host: &&str| {
+            !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        let parsed = text.trim().rsplit_once(':').and_then(|(host, port)| {
+            let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+                Some(ip) => ip.parse::<Ipv6Addr>().ok()?.to_string(),
+                None => Some(host).filter(is_name)?.to_ascii_lowercase(),
+            };
+            Some(Self { host, port: port.parse().ok()? })
+        });
+        parsed.ok_or_else(|| format!("{text:?} is not HOST:PORT, such as db1:7401 or [::1]:7401"))
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+impl FromStr for Bytes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let (number, unit) =
+            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let scale: Option<usize> = match &*unit.trim().to_ascii_lowercase() {
+            "" | "b" => Some(1),
+            "kb" => Some(1_000),
+            "mb" => Some(1_000_000),
+            "gb" => Some(1_000_000_000),
+            "kib" => Some(1 << 10),
+            "mib" => Some(1 << 20),
+            "gib" => Some(1 << 30),
+            _ => None,
+        };
+        let bytes = scale.and_then(|scale| scale.checked_mul(number.parse().ok()?));
+        bytes.map(Self).ok_or_else(|| format!("{text:?} is not a whole size, such as \"512 MiB\""))
+    }
+}
+
+impl TryFrom<toml::Value> for Bytes {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+    }
+}
+
+impl fmt::Display for Bytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match [(30, "GiB"), (20, "MiB"), (10, "KiB")].iter().find(|(shift, _)| self.0 >> shift > 0)
+        {
+            Some((shift, unit)) => write!(f, "{:.1} {unit}", self.0 as f64 / f64::from(1 << shift)),
+            None => write!(f, "{} B", self.0),
+        }
+    }
+}
+
+impl ConfigError {
+    pub fn in_file(path: &Path, problem: impl fmt::Display) -> Self {
+        Self(format!("{}: {problem}", path.display()))
+    }
+}
+
+/// For the errors of [`read_text`], which name their file.
+impl From<io::Error> for ConfigError {
+    fn from(error: io::Error) -> Self {
+        Self(error.to_string())
+    }
+}

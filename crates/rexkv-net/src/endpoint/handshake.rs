@@ -1,0 +1,225 @@
+//! From a TCP connection to a link whose other end is known.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use rexkv_proto::{BootNonce, ReplicaId};
+use rustls::ConnectionCommon;
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::BufReader;
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::{Endpoint, Link, LinkError};
+use crate::attest::{Binding, Claims, Role as End};
+use crate::wire::{ALPN, FromReplica, Greeting, Hello, Welcome};
+use crate::{Charter, ClusterId, Role};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+/// A link on which the other host's kernel has been silent this long is dead.
+const SILENT_TIME: Duration = Duration::from_secs(10);
+const EXPORTER_LABEL: &[u8] = b"EXPORTER-rexkv-attestation";
+
+/// A link to a replica that has said welcome. Nothing but its certificate is checked yet.
+#[derive(Debug)]
+pub struct Dialed {
+    pub welcome: Welcome,
+    to: ReplicaId,
+    exporter: [u8; 32],
+    link: Link,
+}
+
+#[derive(Debug)]
+pub struct Accepted {
+    pub link: Link,
+    pub role: Role,
+    /// Whether both ends are in one cluster, and the dialler is attested if it must be. If not,
+    /// the link may carry only status and admin messages.
+    pub member: bool,
+}
+
+impl Endpoint {
+    /// Dials a replica and checks its cluster and evidence. The caller may then join that cluster.
+    pub async fn connect(&self, to: ReplicaId) -> Result<(Link, Arc<Charter>), LinkError> {
+        let dialed = self.dial(to).await?;
+        let Some(record) = &dialed.welcome.record else {
+            return Err(LinkError::unreachable("it belongs to no cluster: waiting for init"));
+        };
+        let charter = self.recognise(record, false)?;
+        self.verify(&dialed, &charter).await?;
+        Ok((self.open(dialed, Some(charter.id())).await?, charter))
+    }
+
+    pub async fn dial(&self, to: ReplicaId) -> Result<Dialed, LinkError> {
+        let settings = self.settings();
+        let connecting = async { Ok(TcpStream::connect(settings.peers[to.index()].pair()).await?) };
+        let socket = within(CONNECT_TIME, connecting).await?;
+        let name = ServerName::from(socket.peer_addr()?.ip());
+        within(HANDSHAKE_TIME, async {
+            let connector = TlsConnector::from(settings.tls.client.clone());
+            let stream = connector.connect(name, tune(socket)?).await?;
+            let (role, exporter) = identify(stream.get_ref().1)?;
+            let role = role.map_err(LinkError::Refused)?;
+            if role != Role::Replica(to) {
+                return Err(LinkError::refused(format!("wrong role: its certificate is {role}")));
+            }
+            let mut link = Link::new(stream.into());
+            let welcome = link.reader.next::<Greeting>().await?.map_err(LinkError::Refused)?;
+            Ok(Dialed { welcome, to, exporter, link })
+        })
+        .await
+    }
+
+    /// Checks the dialled replica's evidence, if `charter` has a policy.
+    pub async fn verify(
+        &self,
+        dialed: &Dialed,
+        charter: &Arc<Charter>,
+    ) -> Result<Option<Claims>, LinkError> {
+        let Dialed { welcome, to, exporter, .. } = dialed;
+        let binding = binding(End::Accepting, *to, welcome.nonce, *exporter);
+        self.judge(charter, welcome.evidence.clone(), binding).await
+    }
+
+    /// Says hello. Without a cluster, the link serves for status and admin messages.
+    pub async fn open(
+        &self,
+        dialed: Dialed,
+        cluster: Option<ClusterId>,
+    ) -> Result<Link, LinkError> {
+        let Dialed { mut link, exporter, .. } = dialed;
+        within(HANDSHAKE_TIME, async {
+            let evidence = self.present(End::Dialling, exporter).await?;
+            let evidence = evidence.map(|evidence| (self.nonce, evidence));
+            Ok(link.writer.send(&Hello { cluster, evidence }).await?)
+        })
+        .await?;
+        Ok(link)
+    }
+
+    /// `authenticated` runs once the dialler has proven a certificate of this cluster's CA.
+    pub async fn accept(
+        &self,
+        socket: TcpStream,
+        authenticated: impl FnOnce(),
+    ) -> Result<Accepted, LinkError> {
+        within(HANDSHAKE_TIME, async {
+            let acceptor = TlsAcceptor::from(self.settings().tls.server.clone());
+            let stream = acceptor.accept(tune(socket)?).await?;
+            let (role, exporter) = identify(stream.get_ref().1)?;
+            let mut link = Link::new(stream.into());
+            let role = match role {
+                Ok(role) => role,
+                Err(reason) => {
+                    link.writer.send(&Greeting::Err(reason.clone())).await?;
+                    return Err(LinkError::Refused(reason));
+                }
+            };
+            authenticated();
+
+            let charter = self.charter().cloned();
+            let record = charter.as_ref().map(|charter| charter.record().to_vec());
+            let evidence = self.present(End::Accepting, exporter).await?;
+            let welcome = Welcome { nonce: self.nonce, record, evidence };
+            link.writer.send(&Greeting::Ok(welcome)).await?;
+
+            let hello: Hello = link.reader.next().await?;
+            let shared = charter.filter(|charter| Some(charter.id()) == hello.cluster);
+            if let (Some(charter), Role::Replica(id)) = (&shared, &role) {
+                let (nonce, evidence) = hello.evidence.unzip();
+                let binding = binding(End::Dialling, *id, nonce.unwrap_or_default(), exporter);
+                if let Err(error) = self.judge(charter, evidence, binding).await {
+                    let reason = format!("it does not accept us: {error}");
+                    link.writer.send(&FromReplica::Refused(reason)).await?;
+                    return Err(error);
+                }
+            }
+            Ok(Accepted { link, role, member: shared.is_some() })
+        })
+        .await
+    }
+
+    async fn present(&self, end: End, exporter: [u8; 32]) -> Result<Option<Vec<u8>>, LinkError> {
+        let (Role::Replica(id), Some(attester)) = (&self.role, self.settings().attester.clone())
+        else {
+            return Ok(None);
+        };
+        let binding = binding(end, *id, self.nonce, exporter);
+        let evidence = self.off_path(move || attester.present(&binding)).await?;
+        evidence.map(Some).map_err(|error| LinkError::unreachable(format!("no evidence: {error}")))
+    }
+
+    async fn judge(
+        &self,
+        charter: &Arc<Charter>,
+        evidence: Option<Vec<u8>>,
+        binding: Binding,
+    ) -> Result<Option<Claims>, LinkError> {
+        if charter.verifier().is_none() {
+            return Ok(None);
+        }
+        let refused = |why: String| LinkError::Refused(format!("attestation refused: {why}"));
+        let evidence =
+            evidence.ok_or_else(|| refused("the replica presents no evidence".into()))?;
+        let judge = charter.clone();
+        let verdict = self.off_path(move || {
+            let verifier = judge.verifier();
+            verifier.map(|verifier| verifier.verify(&evidence, &binding, SystemTime::now()))
+        });
+        let verdict = verdict.await?;
+        self.note_policy(charter);
+        verdict.transpose().map_err(|rejection| refused(rejection.to_string()))
+    }
+
+    /// Runs slow work where it cannot delay an operation.
+    async fn off_path<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, LinkError> {
+        let permit = self.attestation_jobs.clone().acquire_owned().await;
+        let job = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            work()
+        });
+        job.await.map_err(LinkError::unreachable)
+    }
+}
+
+fn binding(role: End, id: ReplicaId, nonce: BootNonce, exporter: [u8; 32]) -> Binding {
+    Binding { role, replica: id.into(), boot_nonce: nonce.0, exporter }
+}
+
+/// The other end's role or what is wrong with it, and the value that names this connection.
+fn identify<Side>(
+    connection: &ConnectionCommon<Side>,
+) -> Result<(Result<Role, String>, [u8; 32]), LinkError> {
+    if connection.alpn_protocol() != Some(ALPN) {
+        return Err(LinkError::refused("it does not speak rexkv's wire format"));
+    }
+    let leaf = connection.peer_certificates().and_then(<[_]>::first);
+    let leaf = leaf.ok_or_else(|| LinkError::refused("it presents no certificate"))?;
+    let exporter = connection.export_keying_material([0; 32], EXPORTER_LABEL, None);
+    Ok((Role::of_certificate(leaf), exporter.map_err(LinkError::unreachable)?))
+}
+
+fn tune(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {
+    socket.set_nodelay(true)?;
+    // A library OS may lack these options, and links work without them.
+    let options = SockRef::from(&socket);
+    let probes = TcpKeepalive::new().with_time(SILENT_TIME / 2).with_interval(SILENT_TIME / 10);
+    _ = options.set_tcp_keepalive(&probes);
+    #[cfg(target_os = "linux")]
+    let _ = options.set_tcp_user_timeout(Some(SILENT_TIME));
+    Ok(BufReader::with_capacity(64 << 10, socket))
+}
+
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, LinkError>>,
+) -> Result<T, LinkError> {
+    let late = |_| Err(LinkError::unreachable(format!("no answer in {} s", limit.as_secs())));
+    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+}

@@ -1,0 +1,182 @@
+//! One process's end of its links: who it is, whom it trusts, and the handshake.
+//!
+//! ```text
+//! dialler                                   replica
+//!    |<========= TLS 1.3, both certificates =========>|
+//!    |<--- Welcome: nonce, genesis record, evidence --|   the dialler checks role, pin and evidence
+//!    |---- Hello: cluster id, evidence -------------->|   the replica checks id and evidence
+//! ```
+
+mod handshake;
+mod link;
+
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+
+use rexkv_proto::{BootNonce, ReplicaId};
+use tokio::sync::{Semaphore, watch};
+
+pub use self::handshake::{Accepted, Dialed};
+pub use self::link::{Backoff, Link, LinkError};
+use crate::attest::{Amendment, Attester};
+use crate::files::read_text;
+use crate::tls::Tls;
+use crate::{Address, Charter, ClusterId, Config, ConfigError, Role};
+
+/// How many attestation jobs may occupy blocking threads at once.
+const ATTESTATION_JOBS: usize = 2;
+
+#[derive(Debug)]
+pub struct Endpoint {
+    role: Role,
+    nonce: BootNonce,
+    pin: Option<ClusterId>,
+    /// Set once: a process keeps to one cluster until it exits.
+    charter: OnceLock<Arc<Charter>>,
+    settings: RwLock<Arc<Settings>>,
+    attestation_jobs: Arc<Semaphore>,
+    /// The serial of the newest amendment that this process knows.
+    policy_serial: watch::Sender<u64>,
+}
+
+/// The part that [`Endpoint::reload`] replaces.
+#[derive(Debug)]
+struct Settings {
+    tls: Tls,
+    peers: Vec<Address>,
+    amendment: Option<Amendment>,
+    attester: Option<Arc<Attester>>,
+}
+
+impl Endpoint {
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let settings = Settings::load(config)?;
+        Ok(Self {
+            role: settings.tls.role.clone(),
+            nonce: BootNonce(crate::random()),
+            pin: config.cluster,
+            charter: OnceLock::new(),
+            settings: RwLock::new(Arc::new(settings)),
+            attestation_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
+            policy_serial: watch::Sender::new(0),
+        })
+    }
+
+    /// Takes new addresses, certificates and amendment for the links to come. Never a new pin.
+    pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
+        let settings = Settings::load(config)?;
+        if settings.tls.role != self.role {
+            return Err(config.error(format!("the certificate must still be for {}", self.role)));
+        }
+        if settings.peers.len() != self.settings().peers.len() {
+            return Err(config.error("`peers` must still list the same number of replicas"));
+        }
+        if let Some(charter) = self.charter() {
+            settings.amend(charter).map_err(|problem| config.error(problem))?;
+            self.note_policy(charter);
+        }
+        *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
+        Ok(())
+    }
+
+    pub fn role(&self) -> &Role {
+        &self.role
+    }
+
+    pub fn nonce(&self) -> BootNonce {
+        self.nonce
+    }
+
+    pub fn pin(&self) -> Option<ClusterId> {
+        self.pin
+    }
+
+    pub fn address(&self, of: ReplicaId) -> Address {
+        self.settings().peers[of.index()].clone()
+    }
+
+    /// When this process's certificate expires, in seconds since 1970.
+    pub fn certificate_expiry(&self) -> i64 {
+        self.settings().tls.expires
+    }
+
+    pub fn charter(&self) -> Option<&Arc<Charter>> {
+        self.charter.get()
+    }
+
+    /// The charter of `record`, if it is that of the cluster which this process has joined, or
+    /// else is pinned to. `unpinned` disregards the pin.
+    pub fn recognise(&self, record: &[u8], unpinned: bool) -> Result<Arc<Charter>, LinkError> {
+        let joined = self.charter();
+        let expected = joined.map(|charter| charter.id()).or(self.pin.filter(|_| !unpinned));
+        let found = ClusterId::of(record);
+        if let Some(expected) = expected.filter(|&expected| expected != found) {
+            return Err(LinkError::wrong_cluster(found, expected));
+        }
+        if let Some(charter) = joined {
+            return Ok(charter.clone());
+        }
+        let charter = Charter::parse(record.to_vec()).map_err(LinkError::refused)?;
+        let (settings, replicas) = (self.settings(), charter.layout().replicas());
+        if replicas != settings.peers.len() {
+            let listed = settings.peers.len();
+            return Err(LinkError::refused(format!(
+                "the cluster has {replicas} replicas, and `peers` lists {listed}"
+            )));
+        }
+        settings.amend(&charter).map_err(LinkError::refused)?;
+        Ok(Arc::new(charter))
+    }
+
+    /// Commits this process to a cluster. It fails if the process has joined another meanwhile.
+    pub fn join(&self, charter: &Arc<Charter>) -> Result<(), LinkError> {
+        match self.charter.get_or_init(|| charter.clone()).id() {
+            joined if joined == charter.id() => Ok(()),
+            joined => Err(LinkError::wrong_cluster(charter.id(), joined)),
+        }
+    }
+
+    /// Ends when an amendment is learned after this call. A link to a replica must end with it,
+    /// because the new policy may no longer allow that replica. Call it before the handshake.
+    pub fn policy_changed(&self) -> impl Future<Output = LinkError> + use<> {
+        let mut serial = self.policy_serial.subscribe();
+        async move {
+            _ = serial.changed().await;
+            LinkError::unreachable("the attestation policy has changed")
+        }
+    }
+
+    fn note_policy(&self, charter: &Charter) {
+        let serial = charter.verifier().map_or(0, |verifier| verifier.serial());
+        self.policy_serial
+            .send_if_modified(|known| serial > std::mem::replace(known, serial.max(*known)));
+    }
+
+    fn settings(&self) -> Arc<Settings> {
+        self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl Settings {
+    fn load(config: &Config) -> Result<Self, ConfigError> {
+        let amendment = config.amendment.as_deref().map(|path| {
+            Amendment::from_text(&read_text(path)?)
+                .map_err(|error| ConfigError::in_file(path, error))
+        });
+        let amendment = amendment.transpose()?;
+        let attester = config.attestation.as_ref().map(|provider| {
+            Attester::new(provider, amendment.clone()).map_err(|error| config.error(error))
+        });
+        let (attester, peers) = (attester.transpose()?.map(Arc::new), config.peers.clone());
+        Ok(Self { tls: Tls::load(config)?, peers, amendment, attester })
+    }
+
+    fn amend(&self, charter: &Charter) -> Result<(), String> {
+        match (&self.amendment, charter.verifier()) {
+            (None, _) => Ok(()),
+            (Some(amendment), Some(verifier)) => verifier
+                .learn(amendment)
+                .map_err(|rejection| format!("the config's amendment is refused: {rejection}")),
+            (Some(_), None) => Err("the config has an amendment, but the cluster no policy".into()),
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Frames: a four-byte big-endian length, then that many bytes of postcard.
+
+use std::io;
+
+use bytes::{Buf, BufMut, BytesMut};
+use postcard::ser_flavors::Flavor;
+use rexkv_proto::MAX_VALUE_BYTES;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+/// A batch that was just short of full, plus one item of the largest size.
+pub const MAX_FRAME_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
+
+const HEADER_BYTES: usize = 4;
+const FIRST_READ_BYTES: usize = 4 << 10;
+/// A buffer that grew past this for one large frame is given back afterwards.
+const KEPT_BYTES: usize = 4 << 20;
+
+#[derive(Debug)]
+pub struct FrameReader<R> {
+    input: R,
+    buffer: BytesMut,
+    /// How much to read at once. It grows only as fast as the peer really sends.
+    appetite: usize,
+}
+
+/// Gathers frames, so that many go out in one write.
+#[derive(Debug)]
+pub struct FrameWriter<W> {
+    output: W,
+    buffer: Vec<u8>,
+}
+
+impl<R: AsyncRead + Unpin> FrameReader<R> {
+    pub fn new(input: R) -> Self {
+        Self { input, buffer: BytesMut::new(), appetite: FIRST_READ_BYTES }
+    }
+
+    /// Waits for a frame. Cancelling it loses nothing.
+    pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        loop {
+            if let Some(message) = self.buffered()? {
+                return Ok(message);
+            }
+            self.buffer.reserve(self.appetite);
+            let mut room = (&mut self.buffer).limit(self.appetite);
+            match self.input.read_buf(&mut room).await? {
+                0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
+                read if read == self.appetite => self.appetite = (read * 2).min(256 << 10),
+                _ => {}
+            }
+        }
+    }
+
+    /// The next frame, if all of it has been read already.
+    pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        let Some((header, rest)) = self.buffer.split_first_chunk::<HEADER_BYTES>() else {
+            return Ok(None);
+        };
+        let length = u32::from_be_bytes(*header) as usize;
+        if length > MAX_FRAME_BYTES {
+            return Err(malformed(format!("a frame of {length} bytes is over the limit")));
+        }
+        let Some(body) = rest.get(..length) else { return Ok(None) };
+        let message = decode(body)?;
+        self.buffer.advance(HEADER_BYTES + length);
+        if length > KEPT_BYTES {
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+        Ok(Some(message))
+    }
+
+    /// The memory that this reader holds.
+    pub fn buffer_capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+}
+
+impl<W: AsyncWrite + Unpin> FrameWriter<W> {
+    pub fn new(output: W) -> Self {
+        Self { output, buffer: Vec::new() }
+    }
+
+    pub fn push<T: Serialize>(&mut self, message: &T) {
+        let start = self.buffer.len();
+        self.buffer.extend_from_slice(&[0; HEADER_BYTES]);
+        encode(message, &mut self.buffer);
+        let length = self.buffer.len() - start - HEADER_BYTES;
+        debug_assert!(length <= MAX_FRAME_BYTES, "batches are cut to fit a frame");
+        self.buffer[start..][..HEADER_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// Cancelling it can leave half a frame on the link, which must then be dropped.
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.output.write_all(&self.buffer).await?;
+        self.buffer.clear();
+        self.buffer.shrink_to(KEPT_BYTES);
+        self.output.flush().await
+    }
+
+    pub async fn send<T: Serialize>(&mut self, message: &T) -> io::Result<()> {
+        self.push(message);
+        self.flush().await
+    }
+
+    pub async fn close(&mut self) -> io::Result<()> {
+        self.output.shutdown().await
+    }
+}
+
+/// Appends the postcard encoding of `message`.
+pub fn encode<T: Serialize>(message: &T, output: &mut Vec<u8>) {
+    struct Append<'a>(&'a mut Vec<u8>);
+
+    impl Flavor for Append<'_> {
+        type Output = ();
+
+        #[inline(always)]
+        fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+            self.0.push(byte);
+            Ok(())
+        }
+
+        #[inline(always)]
+        fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+            self.0.extend_from_slice(bytes);
+            Ok(())
+        }
+
+        fn finalize(self) -> postcard::Result<()> {
+            Ok(())
+        }
+    }
+
+    postcard::serialize_with_flavor(message, Append(output)).expect("wire types always encode");
+}
+
+/// Decodes exactly one message.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((message, [])) => Ok(message),
+        Ok(_) => Err(malformed("a message has bytes after its end".into())),
+        Err(error) => Err(malformed(format!("a message is malformed or over a limit: {error}"))),
+    }
+}
+
+fn malformed(problem: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, problem)
+}

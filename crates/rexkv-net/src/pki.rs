@@ -1,0 +1,95 @@
+//! The small certificate authority behind `rexkv new` and `rexkv cert`.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
+};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use zeroize::Zeroizing;
+
+use crate::Role;
+
+pub const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+pub const DEFAULT_DAYS: u32 = 3650;
+
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+}
+
+/// A certificate and its key, as PEM.
+pub struct Issued {
+    pub certificate: String,
+    pub key: Zeroizing<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PkiError {
+    #[error(transparent)]
+    Certificate(#[from] rcgen::Error),
+    #[error("the CA's key does not belong to the CA's certificate")]
+    Mismatch,
+}
+
+impl Authority {
+    pub fn create() -> Result<(Self, Issued), PkiError> {
+        // A name of its own makes another cluster's certificate fail as "unknown issuer".
+        let name = format!("rexkv CA {:016x}", crate::random_u64());
+        let mut params = params(&name, SystemTime::now() + DAY * 3 * DEFAULT_DAYS);
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let key = KeyPair::generate()?;
+        let certificate = params.self_signed(&key)?.pem();
+        let issued = Issued { certificate, key: key.serialize_pem().into() };
+        Ok((Self { issuer: Issuer::new(params, key) }, issued))
+    }
+
+    /// `certificates` may be a bundle, as it is while a CA is being replaced.
+    pub fn from_pem(certificates: &str, key: &str) -> Result<Self, PkiError> {
+        let key = KeyPair::from_pem(key)?;
+        let public = key.subject_public_key_info();
+        let own = CertificateDer::pem_slice_iter(certificates.as_bytes()).flatten().find(|der| {
+            x509_parser::parse_x509_certificate(der)
+                .is_ok_and(|(_, c)| c.public_key().raw == public)
+        });
+        Ok(Self { issuer: Issuer::from_ca_cert_der(&own.ok_or(PkiError::Mismatch)?, key)? })
+    }
+
+    pub fn issue(&self, role: &Role, expires: SystemTime) -> Result<Issued, PkiError> {
+        let mut params = params("rexkv", expires);
+        params.subject_alt_names = vec![SanType::URI(role.to_string().try_into()?)];
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if matches!(role, Role::Replica(_)) {
+            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        let key = KeyPair::generate()?;
+        let certificate = params.signed_by(&key, &self.issuer)?.pem();
+        Ok(Issued { certificate, key: key.serialize_pem().into() })
+    }
+}
+
+fn params(name: &str, expires: SystemTime) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, name);
+    // Backdated, for machines whose clocks lag.
+    params.not_before = (SystemTime::now().min(expires) - DAY).into();
+    params.not_after = expires.into();
+    params
+}
+
+impl fmt::Debug for Authority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Authority").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Issued {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Issued").field("certificate", &self.certificate).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,101 @@
+//! What a certificate says its holder is.
+
+use std::fmt;
+use std::str::FromStr;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use rexkv_proto::replica::Access;
+use rexkv_proto::{MAX_KEY_BYTES, ReplicaId};
+use x509_parser::extensions::GeneralName;
+
+/// Written in a certificate as one URI among its subject alternative names, which any CA can issue:
+/// `rexkv:replica:2`, `rexkv:admin`, `rexkv:client:rw:app/` or `rexkv:client:ro:app/`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Role {
+    Replica(ReplicaId),
+    Admin,
+    Client(Access),
+}
+
+const SCHEME: &str = "rexkv:";
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b':');
+
+impl Role {
+    pub fn of_certificate(der: &[u8]) -> Result<Self, String> {
+        let (_, certificate) =
+            x509_parser::parse_x509_certificate(der).map_err(|error| error.to_string())?;
+        let names = certificate.subject_alternative_name().map_err(|error| error.to_string())?;
+        let names = names.iter().flat_map(|names| &names.value.general_names);
+        let mut roles = names.filter_map(|name| match name {
+            GeneralName::URI(uri) if uri.starts_with(SCHEME) => Some(uri),
+            _ => None,
+        });
+        match (roles.next(), roles.next()) {
+            (Some(uri), None) => uri.parse(),
+            (None, _) => Err("the certificate names no role: it needs a subject alternative name \
+                              such as URI:rexkv:client:rw:PREFIX"
+                .into()),
+            (Some(_), Some(_)) => Err("the certificate names more than one role".into()),
+        }
+    }
+
+    /// The keys that this role may use. A replica has none: it speaks only as a peer.
+    pub fn access(&self) -> Option<Access> {
+        match self {
+            Self::Replica(_) => None,
+            Self::Admin => Some(Access::FULL),
+            Self::Client(access) => Some(access.clone()),
+        }
+    }
+}
+
+impl FromStr for Role {
+    type Err = String;
+
+    fn from_str(uri: &str) -> Result<Self, String> {
+        let parts: Vec<&str> = uri.splitn(4, ':').collect();
+        let role = match parts[..] {
+            ["rexkv", "admin"] => Some(Self::Admin),
+            ["rexkv", "replica", id] => id.parse().ok().and_then(ReplicaId::new).map(Self::Replica),
+            ["rexkv", "client", rights @ ("rw" | "ro"), prefix] => {
+                let prefix: Vec<u8> = percent_decode_str(prefix).collect();
+                let fits = prefix.len() <= MAX_KEY_BYTES;
+                fits.then_some(Self::Client(Access { prefix, may_write: rights == "rw" }))
+            }
+            _ => None,
+        };
+        role.ok_or_else(|| format!("the certificate's role {uri:?} is not one that rexkv knows"))
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Replica(id) => write!(f, "{SCHEME}replica:{id}"),
+            Self::Admin => write!(f, "{SCHEME}admin"),
+            Self::Client(Access { prefix, may_write }) => {
+                let rights = if *may_write { "rw" } else { "ro" };
+                write!(f, "{SCHEME}client:{rights}:{}", percent_encode(prefix, ESCAPED))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_prefix_survives_the_uri() {
+        let role = Role::Client(Access { prefix: (0..=255).collect(), may_write: false });
+        assert_eq!(role.to_string().parse(), Ok(role));
+    }
+
+    #[test]
+    fn near_misses_grant_nothing() {
+        for uri in ["rexkv:client:rw", "rexkv:admin:", "rexkv:replica:0", "rexkv:client:w:a"] {
+            assert!(uri.parse::<Role>().is_err(), "{uri}");
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! What a replica says about itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ClusterId;
+
+/// Advice for people and probes. Nothing in the protocol relies on it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub state: State,
+    /// What the replica is doing or waiting for, in words.
+    pub detail: String,
+    /// The cluster id in the replica's config.
+    pub pin: Option<ClusterId>,
+    pub incarnation: u64,
+    pub keys: usize,
+    pub tombstones: usize,
+    pub memory_bytes: usize,
+    pub quota_bytes: usize,
+    pub disk_bytes: Option<u64>,
+    /// Whether the config gives the replica a data directory.
+    pub has_storage: bool,
+    /// The peers to which the replica has a working link.
+    pub linked: Vec<u8>,
+    /// Why it has none to each of the others.
+    pub link_problems: Vec<String>,
+    pub version: String,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    WaitingForInit,
+    Recovering,
+    Active,
+    WriteOnly,
+    Superseded,
+    Damaged,
+    Draining,
+    /// A state of a later release.
+    #[default]
+    #[serde(other)]
+    Unknown,
+}
+
+impl State {
+    pub const ALL: [Self; 7] = [
+        Self::WaitingForInit,
+        Self::Recovering,
+        Self::Active,
+        Self::WriteOnly,
+        Self::Superseded,
+        Self::Damaged,
+        Self::Draining,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::WaitingForInit => "waiting-for-init",
+            Self::Recovering => "recovering",
+            Self::Active => "active",
+            Self::WriteOnly => "write-only",
+            Self::Superseded => "superseded",
+            Self::Damaged => "damaged",
+            Self::Draining => "draining",
+            Self::Unknown => "unknown",
+        }
+    }
+}
