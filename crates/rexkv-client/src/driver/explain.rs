@@ -1,0 +1,116 @@
+//! Turns a failure of the protocol into an error that a person can act on.
+
+use std::fmt::Write;
+
+use rexkv_proto::client::{Cause, Change, Failure, Operation};
+use rexkv_proto::{ReplicaId, ReplicaSet};
+
+use super::{Shared, State};
+use crate::{Error, ErrorKind};
+
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Verb {
+    Read,
+    List,
+    Write,
+    Update,
+}
+
+impl Verb {
+    pub fn of(operation: &Operation) -> Self {
+        match operation {
+            Operation::Read(_) | Operation::Update(_, Change::Keep) => Self::Read,
+            Operation::List { .. } => Self::List,
+            Operation::Write(..) => Self::Write,
+            Operation::Update(..) => Self::Update,
+        }
+    }
+
+    fn failed(self) -> &'static str {
+        match self {
+            Self::Read => "read failed",
+            Self::List => "list failed",
+            Self::Write => "write not applied",
+            Self::Update => "update not applied",
+        }
+    }
+}
+
+impl Shared {
+    pub(super) fn explain(&self, verb: Verb, failure: Failure) -> Error {
+        let state = self.lock();
+        let (replicas, needed) = (state.problems.len(), failure.needed);
+        let (kind, reason) = match failure.cause {
+            Cause::NoQuorum => {
+                let refused = state.refusals() + needed > replicas;
+                let answered = failure.answered.len();
+                let reason =
+                    format!("{answered} of {replicas} replicas answered, and it takes {needed}");
+                (if refused { ErrorKind::Refused } else { ErrorKind::Unavailable }, reason)
+            }
+            Cause::Full => {
+                let advice = "the store is full; delete keys or raise `memory_quota`";
+                (ErrorKind::Full, advice.into())
+            }
+            Cause::Denied => {
+                let rights = if self.access.may_write { "read and write" } else { "only read" };
+                let prefix = self.access.prefix.escape_ascii();
+                let reason = format!(
+                    "no permission: the certificate may {rights} keys with the prefix \"{prefix}\""
+                );
+                (ErrorKind::Refused, reason)
+            }
+            Cause::Exhausted => {
+                let reason = "the key's timestamp or ballot is at its maximum; use another key";
+                (ErrorKind::Overflow, reason.into())
+            }
+            Cause::Contended => {
+                (ErrorKind::Unavailable, "other clients kept updating the same key".into())
+            }
+            Cause::Overtaken => {
+                (ErrorKind::Unavailable, "other changes overtook it before it was confirmed".into())
+            }
+        };
+        let mut message = if failure.may_apply {
+            format!("outcome unknown, the change may yet take effect: {reason}")
+        } else {
+            format!("{}: {reason}", verb.failed())
+        };
+        if matches!(failure.cause, Cause::NoQuorum | Cause::Full) {
+            self.describe_replicas(&state, &mut message, |id| match id {
+                _ if failure.answered.contains(id) => None,
+                _ if failure.full.contains(id) => Some("at its memory quota"),
+                _ if failure.not_ready.contains(id) => Some("not active; `rexkv status` says why"),
+                _ => Some("no answer"),
+            });
+        }
+        Error::new(if failure.may_apply { ErrorKind::OutcomeUnknown } else { kind }, message)
+    }
+
+    pub(super) fn explain_no_contact(&self, verb: Verb) -> Error {
+        let state = self.lock();
+        if state.stopped {
+            let message = format!("{}: the client's Tokio runtime has shut down", verb.failed());
+            return Error::new(ErrorKind::Unavailable, message);
+        }
+        let mut message = format!("{}: no replica of the pinned cluster answered", verb.failed());
+        self.describe_replicas(&state, &mut message, |_| None);
+        let refused = state.refusals() > 0;
+        Error::new(if refused { ErrorKind::Refused } else { ErrorKind::Unavailable }, message)
+    }
+
+    /// Adds a line for each replica that has no link, or of which `remark` has something to say.
+    fn describe_replicas(
+        &self,
+        state: &State,
+        message: &mut String,
+        remark: impl Fn(ReplicaId) -> Option<&'static str>,
+    ) {
+        for (id, problem) in ReplicaSet::first(state.problems.len()).iter().zip(&state.problems) {
+            let problem = problem.as_ref().map(ToString::to_string);
+            if let Some(text) = problem.as_deref().or(remark(id)) {
+                _ = write!(message, "\n  replica {id} ({}): {text}", self.endpoint.address(id));
+            }
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Keeps one link up, and moves messages between it and the state machine.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use rexkv_net::wire::{FromReplica, ToReplica};
+use rexkv_net::{Backoff, Link, LinkError};
+use rexkv_proto::ReplicaId;
+use tokio::time::Instant;
+
+use super::Shared;
+
+pub(super) async fn maintain(shared: Arc<Shared>, id: ReplicaId) {
+    let mut backoff = Backoff::default();
+    loop {
+        let began = Instant::now();
+        let Err(problem) = serve(&shared, id).await;
+        shared.lock().problems[id.index()] = Some(problem);
+        shared.link_changed.notify_waiters();
+        tokio::time::sleep(backoff.after(began.elapsed())).await;
+    }
+}
+
+async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> {
+    let policy_changed = shared.endpoint.policy_changed();
+    let (Link { mut reader, mut writer }, charter) = shared.endpoint.connect(id).await?;
+    {
+        let mut state = shared.lock();
+        state.learn_layout(charter.layout());
+        state.problems[id.index()] = None;
+    }
+    shared.endpoint.join(&charter)?;
+    shared.with_machine(|machine| machine.handle_connected(id));
+    shared.link_changed.notify_waiters();
+
+    let receive = async {
+        loop {
+            match reader.next().await? {
+                FromReplica::Reply(reply) => {
+                    shared.with_machine(|machine| machine.handle_reply(shared.now(), id, reply));
+                }
+                other => return Err(LinkError::unexpected(other)),
+            }
+        }
+    };
+    // Whatever piles up while one write is under way becomes the next batch.
+    let send = async {
+        loop {
+            let request = {
+                let mut state = shared.lock();
+                state.woken.set(id, false);
+                state.machine.as_mut().and_then(|machine| machine.poll_request(id))
+            };
+            match request {
+                Some(request) => writer.send(&ToReplica::Request(request)).await?,
+                None => shared.has_requests[id.index()].notified().await,
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        ended = send => ended,
+        ended = receive => ended,
+        reason = policy_changed => Err(reason),
+    }
+}

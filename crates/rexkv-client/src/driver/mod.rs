@@ -1,0 +1,223 @@
+//! Drives the protocol's client state machine: one task for each link, and one for time.
+
+mod explain;
+mod link;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use rexkv_net::{Config, ConfigError, Endpoint, LinkError, random_u64};
+use rexkv_proto::client::{Failure, Operation, Outcome, Seed};
+use rexkv_proto::replica::Access;
+use rexkv_proto::rules::Sound;
+use rexkv_proto::{Layout, ReplicaSet, Time};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
+
+use self::explain::Verb;
+use crate::Error;
+
+/// A longer timeout is as good as none, and would overflow the clock.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+type Machine = rexkv_proto::Client<oneshot::Sender<Result<Outcome, Failure>>, Sound>;
+
+#[derive(Debug)]
+pub(crate) struct Driver {
+    shared: Arc<Shared>,
+    /// Dropping it ends the tasks.
+    _tasks: JoinSet<()>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    endpoint: Endpoint,
+    access: Access,
+    origin: Instant,
+    state: Mutex<State>,
+    /// One for each link's writer.
+    has_requests: Vec<Notify>,
+    timer_moved: Notify,
+    link_changed: Notify,
+}
+
+#[derive(Debug)]
+struct State {
+    /// Absent until a replica has shown the genesis record, which gives the quorum sizes.
+    machine: Option<Machine>,
+    /// For each replica, why there is no link to it.
+    problems: Vec<Option<LinkError>>,
+    /// The links whose writers have been woken and have not looked yet.
+    woken: ReplicaSet,
+    /// When the timer task wakes next.
+    alarm: Option<Time>,
+    /// The runtime that ran the tasks has shut down.
+    stopped: bool,
+}
+
+impl Driver {
+    pub fn start(config: &Config) -> Result<Self, ConfigError> {
+        let endpoint = Endpoint::new(config)?;
+        let access = endpoint.role().access().ok_or_else(|| {
+            config.error("wrong role: this is a replica's config; use client.toml or admin.toml")
+        })?;
+        if config.cluster.is_none() {
+            return Err(config.error(
+                "it pins no cluster: run `rexkv init`, or set `cluster` to the id that it printed",
+            ));
+        }
+        let replicas = config.replicas();
+        let state = State {
+            machine: None,
+            problems: vec![Some(LinkError::unreachable("no answer yet")); replicas.len()],
+            woken: ReplicaSet::EMPTY,
+            alarm: None,
+            stopped: false,
+        };
+        let shared = Arc::new(Shared {
+            endpoint,
+            access,
+            origin: Instant::now(),
+            state: Mutex::new(state),
+            has_requests: replicas.iter().map(|_| Notify::new()).collect(),
+            timer_moved: Notify::new(),
+            link_changed: Notify::new(),
+        });
+        let mut tasks = JoinSet::new();
+        tasks.spawn(Timer(shared.clone()).run());
+        for id in replicas.iter() {
+            tasks.spawn(link::maintain(shared.clone(), id));
+        }
+        Ok(Self { shared, _tasks: tasks })
+    }
+
+    pub fn access(&self) -> &Access {
+        &self.shared.access
+    }
+
+    pub async fn run(&self, operation: Operation, timeout: Duration) -> Result<Outcome, Error> {
+        let shared = &*self.shared;
+        let verb = Verb::of(&operation);
+        let mut now = shared.now();
+        let deadline = now + timeout.min(LONGEST_TIMEOUT);
+        if shared.endpoint.charter().is_none() {
+            // Boxed, because it would double the size of every operation's future.
+            Box::pin(shared.first_contact(deadline)).await;
+            now = shared.now();
+        }
+        let (sender, receiver) = oneshot::channel();
+        shared.with_machine(|machine| machine.submit(now, operation, deadline, sender));
+        // With no machine to take it, the sender is dropped and nothing has been sent.
+        match receiver.await {
+            Ok(Ok(outcome)) => Ok(outcome),
+            Ok(Err(failure)) => Err(shared.explain(verb, failure)),
+            Err(_) => Err(shared.explain_no_contact(verb)),
+        }
+    }
+}
+
+impl Shared {
+    fn now(&self) -> Time {
+        self.origin.elapsed()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives the machine an input, and passes on all that comes out.
+    fn with_machine(&self, input: impl FnOnce(&mut Machine)) {
+        let state = &mut *self.lock();
+        let Some(machine) = &mut state.machine else { return };
+        input(machine);
+        while let Some((caller, result)) = machine.poll_completion() {
+            _ = caller.send(result);
+        }
+        for id in (machine.due() - state.woken).iter() {
+            state.woken.set(id, true);
+            self.has_requests[id.index()].notify_one();
+        }
+        if let Some(time) = machine.poll_timeout()
+            && state.alarm.is_none_or(|alarm| time < alarm)
+        {
+            state.alarm = Some(time);
+            self.timer_moved.notify_one();
+        }
+    }
+
+    /// Waits until the quorum sizes are known, or plainly will not be.
+    async fn first_contact(&self, deadline: Time) {
+        loop {
+            let changed = self.link_changed.notified();
+            let over = {
+                let state = self.lock();
+                state.machine.is_some()
+                    || state.stopped
+                    || 2 * state.refusals() > state.problems.len()
+            };
+            if over || timeout_at(self.origin + deadline, changed).await.is_err() {
+                return;
+            }
+        }
+    }
+}
+
+impl State {
+    fn learn_layout(&mut self, layout: Layout) {
+        if self.machine.is_none() && !self.stopped {
+            let seed = Seed([random_u64(), random_u64(), random_u64()]);
+            self.machine = Some(Machine::new(layout, seed, Sound));
+        }
+    }
+
+    fn refusals(&self) -> usize {
+        self.problems
+            .iter()
+            .filter(|problem| matches!(problem, Some(LinkError::Refused(_))))
+            .count()
+    }
+}
+
+struct Timer(Arc<Shared>);
+
+impl Timer {
+    async fn run(self) {
+        let shared = &*self.0;
+        loop {
+            let alarm = shared.lock().alarm;
+            let Some(alarm) = alarm else {
+                shared.timer_moved.notified().await;
+                continue;
+            };
+            if timeout_at(shared.origin + alarm, shared.timer_moved.notified()).await.is_ok() {
+                continue;
+            }
+            let refusals = {
+                let mut state = shared.lock();
+                state.alarm = None;
+                state.refusals()
+            };
+            let layout = shared.endpoint.charter().map(|charter| charter.layout());
+            let hopeless = layout.is_some_and(|l| refusals + l.read_quorum() > l.replicas());
+            shared.with_machine(|machine| {
+                if hopeless { machine.abandon() } else { machine.handle_timeout(shared.now()) }
+            });
+        }
+    }
+}
+
+/// Without the timer no operation would ever time out, so none may be left waiting.
+impl Drop for Timer {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.stopped = true;
+        if let Some(mut machine) = state.machine.take() {
+            machine.abandon();
+            while let Some((caller, result)) = machine.poll_completion() {
+                _ = caller.send(result);
+            }
+        }
+        self.0.link_changed.notify_waiters();
+    }
+}
