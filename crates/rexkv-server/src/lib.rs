@@ -1,1 +1,10 @@
-//! Internal to rexkv: the replica process, sealed log, HTTP endpoints and Redis gateway.
+//! The processes of a rexkv cluster, and what an admin does to them. **Internal to rexkv: no API
+//! here is stable.**
+
+pub mod admin;
+pub mod archive;
+pub mod http;
+pub mod log;
+pub mod replica;
+pub mod seal;
+pub mod testing;

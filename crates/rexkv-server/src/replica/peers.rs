@@ -1,0 +1,78 @@
+//! The links on which this replica asks its peers, and the timer behind its retransmissions.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rexkv_net::wire::{FromReplica, ToReplica};
+use rexkv_net::{Backoff, Link, LinkError};
+use rexkv_proto::ReplicaId;
+
+use super::node::Node;
+
+pub(super) async fn maintain(node: Arc<Node>, peer: ReplicaId) {
+    let mut backoff = Backoff::default();
+    let mut logged = None;
+    loop {
+        let began = Instant::now();
+        let Err(problem) = serve(&node, peer).await;
+        if matches!(problem, LinkError::Refused(_)) && logged.as_ref() != Some(&problem) {
+            tracing::warn!(
+                "no link to replica {peer} ({}): {problem}",
+                node.endpoint.address(peer)
+            );
+            logged = Some(problem.clone());
+        }
+        node.link_problems()[peer.index()] = Some(problem);
+        tokio::time::sleep(backoff.after(began.elapsed())).await;
+    }
+}
+
+pub(super) async fn keep_time(node: Arc<Node>) {
+    loop {
+        let changed = node.changed.notified();
+        let alarm = node.with_replica(|replica| {
+            replica.handle_timeout(node.now());
+            replica.poll_timeout()
+        });
+        match alarm.flatten() {
+            Some(alarm) => {
+                _ = tokio::time::timeout(alarm.saturating_sub(node.now()), changed).await
+            }
+            None => changed.await,
+        }
+    }
+}
+
+async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
+    let policy_changed = node.endpoint.policy_changed();
+    let (Link { mut reader, mut writer }, charter) = node.endpoint.connect(peer).await?;
+    node.join(&charter)?;
+    node.link_problems()[peer.index()] = None;
+    node.with_replica(|replica| replica.handle_connected(peer));
+
+    let receive = async {
+        loop {
+            match reader.next().await? {
+                FromReplica::Peer(reply) => {
+                    node.with_replica(|replica| replica.handle_peer_reply(node.now(), peer, reply));
+                }
+                other => return Err(LinkError::unexpected(other)),
+            }
+        }
+    };
+    let send = async {
+        loop {
+            match node.with_replica(|replica| replica.poll_peer_request(peer)).flatten() {
+                Some(request) => writer.send(&ToReplica::Peer(request)).await?,
+                None => node.has_requests[peer.index()].notified().await,
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        ended = send => ended,
+        ended = receive => ended,
+        reason = policy_changed => Err(reason),
+    }
+}
