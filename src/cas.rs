@@ -1,0 +1,36 @@
+//! `rexkv cas KEY OLD NEW`
+
+use std::ffi::OsString;
+
+use rexkv_client::Expect;
+
+use crate::failure::Failure;
+use crate::options::Options;
+
+#[derive(Debug, clap::Args)]
+#[command(override_usage = "rexkv cas KEY OLD NEW\n       rexkv cas KEY --absent NEW")]
+pub struct Args {
+    key: OsString,
+    /// OLD and NEW, or NEW alone with --absent
+    #[arg(required = true, num_args = 1..=2, value_name = "VALUE", allow_negative_numbers = true)]
+    values: Vec<OsString>,
+    /// Create the key only if it does not exist
+    #[arg(long)]
+    absent: bool,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let (expect, new) = match (&args.values[..], args.absent) {
+        ([old, new], false) => (Expect::Value(old.as_encoded_bytes()), new),
+        ([new], true) => (Expect::Absent, new),
+        _ => return Err(Failure::usage("give KEY OLD NEW, or KEY --absent NEW")),
+    };
+    let (key, new) = (args.key.as_encoded_bytes(), new.as_encoded_bytes());
+    let swap = options.client().await?.put_if(key, new, expect).await?;
+    match swap.previous {
+        _ if swap.applied => Ok(()),
+        None => Err(Failure::negative("not applied: no such key")),
+        Some(_) if args.absent => Err(Failure::negative("not applied: the key exists")),
+        Some(_) => Err(Failure::negative("not applied: the key holds another value")),
+    }
+}

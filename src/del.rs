@@ -1,0 +1,16 @@
+//! `rexkv del KEY`
+
+use std::ffi::OsString;
+
+use crate::failure::Failure;
+use crate::options::Options;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// It is no error if the key does not exist
+    key: OsString,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    Ok(options.client().await?.delete(args.key.as_encoded_bytes()).await?)
+}

@@ -1,0 +1,122 @@
+//! What many subcommands share: the global flags, the runtime, and logging.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::ValueEnum;
+use rexkv_client::Client;
+use rexkv_net::Config;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::failure::Failure;
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The config file, which selects the cluster and the certificate
+    #[arg(long, global = true, env = "REXKV_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// How long to wait for the cluster, such as 500ms or 2m [default: 5s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = duration)]
+    timeout: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum ModeName {
+    /// No disks; a restarted replica recovers from its peers
+    Rex,
+    /// Sealed disks; survives a power cut of the whole cluster
+    Durable,
+    /// No disks and no recovery
+    Volatile,
+}
+
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub struct Logging {
+    /// The format of the log on stderr
+    #[arg(long, value_enum, default_value_t = LogFormat::Text, env = "REXKV_LOG_FORMAT")]
+    log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Options {
+    pub fn config_path(&self) -> Result<&Path, Failure> {
+        self.config.as_deref().ok_or_else(|| {
+            Failure::usage(
+                "no config: pass --config FILE or set REXKV_CONFIG; `rexkv dev` makes one",
+            )
+        })
+    }
+
+    pub fn config(&self) -> Result<Config, Failure> {
+        Ok(Config::load(self.config_path()?)?)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout_or(Duration::from_secs(5))
+    }
+
+    pub fn timeout_or(&self, default: Duration) -> Duration {
+        self.timeout.unwrap_or(default)
+    }
+
+    pub async fn client(&self) -> Result<Client, Failure> {
+        Ok(Client::connect(self.config_path()?).await?.with_timeout(self.timeout()))
+    }
+}
+
+impl Logging {
+    pub fn start(self) {
+        // A log that cannot be written must not take a replica down.
+        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => log.with_target(false).init(),
+            LogFormat::Json => log.with_target(false).json().flatten_event(true).init(),
+        }
+    }
+}
+
+/// Parses a positive duration of at most a year.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let sensible = !duration.is_zero() && duration.as_secs() <= 366 * 24 * 60 * 60;
+    sensible.then_some(duration).ok_or_else(|| "it must be above zero and at most a year".into())
+}
+
+pub fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    block_on_threads(1, work)
+}
+
+pub fn block_on_threads(
+    threads: usize,
+    work: impl Future<Output = Result<(), Failure>>,
+) -> Result<(), Failure> {
+    // The usual soft limit of 1,024 files is below a replica's limit on connections.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let mut builder =
+        if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder.worker_threads(threads).enable_all().build().map_err(Failure::usage)?;
+    let result = runtime.block_on(work);
+    // A name lookup that hangs must not hold the exit up.
+    runtime.shutdown_background();
+    result
+}
+
+/// Ends at SIGINT or SIGTERM. It takes both over when called, not when first awaited.
+pub fn termination() -> Result<impl Future<Output = ()>, Failure> {
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::usage)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::usage)?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

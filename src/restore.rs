@@ -1,0 +1,73 @@
+//! `rexkv restore FILE --key-file KEY`
+
+use std::fs::File;
+use std::io::{BufReader, Seek};
+use std::path::PathBuf;
+
+use rexkv_net::ClusterId;
+use rexkv_net::files::in_file;
+use rexkv_proto::message::{BATCH_BYTES, BATCH_ITEMS};
+use rexkv_proto::{Key, Value};
+use rexkv_server::admin::Init;
+use rexkv_server::archive::{ArchiveError, Reader};
+
+use crate::backup::read_key;
+use crate::failure::Failure;
+use crate::init;
+use crate::options::Options;
+use crate::output::{count, progress};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    file: PathBuf,
+    /// The key that the backup was made with
+    #[arg(long, value_name = "FILE")]
+    key_file: PathBuf,
+    #[command(flatten)]
+    init: init::Args,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let (config, secret) = (options.config()?, read_key(&args.key_file)?);
+    let unreadable = |error: std::io::Error| Failure::usage(in_file("read", &args.file, &error));
+    let bad = |error: ArchiveError| {
+        Failure::usage(format!("{}: {error}; nothing was restored", args.file.display()))
+    };
+    let mut file = File::open(&args.file).map_err(unreadable)?;
+
+    // All of it is checked before a replica hears of it.
+    let mut reader = Reader::new(BufReader::new(&file), &secret).map_err(bad)?;
+    while reader.next_entry().map_err(bad)?.is_some() {}
+    let entries = reader.summary().entries;
+    file.rewind().map_err(unreadable)?;
+
+    let replace_pin = args.init.replace_pin;
+    let mut init = Init::gather(&config, replace_pin, options.timeout_or(init::PATIENCE)).await?;
+    let mut reader = Reader::new(BufReader::new(&file), &secret).map_err(bad)?;
+    let (mut batch, mut bytes, bar) = (Vec::new(), 0, progress(Some(entries), "keys"));
+    while let Some((key, value)) = reader.next_entry().map_err(bad)? {
+        bytes += key.len() + value.len();
+        batch.push((
+            Key::new(&key).map_err(Failure::usage)?,
+            Value::new(&value).map_err(Failure::usage)?,
+        ));
+        if bytes >= BATCH_BYTES || batch.len() == BATCH_ITEMS {
+            bar.inc(batch.len() as u64);
+            init.load(std::mem::take(&mut batch)).await?;
+            bytes = 0;
+        }
+    }
+    init.load(batch).await?;
+    bar.finish_and_clear();
+
+    init::pin(&config, init.finish().await?.id(), replace_pin)?;
+    let (manifest, keys) = (reader.manifest(), count(reader.summary().entries as usize, "key"));
+    let old = ClusterId(manifest.cluster).short();
+    note!(
+        "Restored {keys} from cluster {old} as a NEW cluster. Later writes to the old one are gone."
+    );
+    if manifest.salvaged {
+        note!("warning: this backup was salvaged, so even earlier writes may be missing");
+    }
+    Ok(())
+}

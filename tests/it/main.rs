@@ -1,0 +1,4 @@
+//! Tests on real processes. They share one binary, which is linked once.
+
+mod demo;
+mod harness;
