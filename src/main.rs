@@ -26,6 +26,7 @@ mod put;
 mod refill;
 mod restore;
 mod serve;
+mod sim;
 mod status;
 
 use std::process::ExitCode;
@@ -97,6 +98,8 @@ enum Command {
     Refill(refill::Args),
     /// Read and check attestation evidence, and amend a policy
     Attest(attest::Args),
+    /// Run the protocol in a deterministic simulator, under faults
+    Sim(sim::Args),
     /// Check that a recorded history is linearizable
     Check(check::Args),
     /// Print shell completions
@@ -134,6 +137,7 @@ fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),
         Command::Attest(args) => attest::run(args),
+        Command::Sim(args) => sim::run(&args),
         Command::Check(args) => check::run(args),
         Command::Completions(args) => manual::completions(&args),
         Command::Man(args) => manual::man(&args),

@@ -1,3 +1,16 @@
-//! Internal to rexkv: simulator, history checker and the paper's executions.
+//! Evidence that the protocol is safe. **Internal to rexkv: no API here is stable.**
+//!
+//! A [`world::World`] holds the production state machines and checks the invariants after every
+//! step. Three drivers decide what happens to it: [`random`] draws a schedule from a seed,
+//! [`scenarios`] plays written ones, and `tests/search.rs` tries them all within bounds.
+//! `docs/safety.md` says what that covers.
 
+pub mod execution;
 pub mod history;
+pub mod planted;
+pub mod random;
+pub mod scenarios;
+pub mod script;
+pub mod shrink;
+pub mod transcript;
+pub mod world;

@@ -1,0 +1,195 @@
+//! What a seed decides before a run begins: the cluster, its load, and which faults may strike.
+
+use std::fmt;
+
+use fastrand::Rng;
+use rexkv_proto::bounds::StaticFaults;
+use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet};
+
+use super::network::Weather;
+use super::workload::{Mix, Workload};
+use super::{below, chance, pick};
+
+const MOST_REPLICAS: usize = 7;
+
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub seed: u64,
+    pub layout: Layout,
+    pub regime: Regime,
+    /// Whether every operation and recovery has to finish.
+    pub live: bool,
+    /// The basic TEE-Rex, with incarnations from a trusted counter.
+    pub(super) basic: bool,
+    pub(super) range_keys: u32,
+    pub(super) workload: Workload,
+    pub(super) weather: Weather,
+    pub(super) may_restart: ReplicaSet,
+    pub(super) may_die: ReplicaSet,
+    pub(super) may_roll_back: ReplicaSet,
+    pub(super) may_clone: ReplicaSet,
+    pub(super) faults: usize,
+    /// How often a replica is struck right after it acknowledges, where a fault does most harm.
+    pub(super) ambush_percent: u32,
+    /// Whether active replicas' timers run. They retire old clones early, which could mask a bug.
+    pub(super) probes: bool,
+}
+
+/// The failure model that a run keeps to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Regime {
+    Spaced,
+    Confined,
+    Rolling,
+    Cloned,
+    Durable,
+    Volatile,
+    Beyond,
+}
+
+impl Regime {
+    pub fn description(self) -> &'static str {
+        match self {
+            Self::Spaced => "rex, CRR-D case 1: any replica crashes, 12 message delays apart",
+            Self::Confined => "rex, CRR-D case 2: c replicas crash at any time, d for good",
+            Self::Rolling => "rex: any replica restarts while a read quorum stays active",
+            Self::Cloned => "rex with n = 2d+1: restarts and clones",
+            Self::Durable => "durable within CRR(k, r, b), with refills and clones among the r",
+            Self::Volatile => "volatile within CRR(k, r, b)",
+            Self::Beyond => "any mode, with more crashes than it can outlive",
+        }
+    }
+}
+
+impl Plan {
+    pub fn draw(seed: u64) -> Self {
+        let random = &mut Rng::with_seed(seed);
+        let mut plan = match random.u32(..100) {
+            0..8 => Self::rex(seed, Regime::Spaced, random),
+            8..20 => Self::rex(seed, Regime::Confined, random),
+            20..50 => Self::rex(seed, Regime::Rolling, random),
+            50..80 => Self::rex(seed, Regime::Cloned, random),
+            _ => {
+                let all = Self::static_faults();
+                let faults = pick(random, &all);
+                let spare = usize::from(faults.fewest_replicas() < MOST_REPLICAS && random.bool());
+                Self::fixed(seed, faults, faults.fewest_replicas() + spare, random)
+            }
+        };
+        if plan.regime != Regime::Spaced && chance(random, 8) {
+            let all = plan.layout.all();
+            (plan.regime, plan.live) = (Regime::Beyond, false);
+            (plan.may_restart, plan.may_die) = (all, some(random, all, all.len() / 2 + 1));
+        }
+        plan
+    }
+
+    /// A run with just the replicas that the paper's bound gives for these faults.
+    pub fn at_bound(seed: u64, faults: StaticFaults) -> Self {
+        Self::fixed(seed, faults, faults.fewest_replicas(), &mut Rng::with_seed(seed))
+    }
+
+    /// Every (k, r, b) whose bound is at most seven replicas.
+    pub fn static_faults() -> Vec<StaticFaults> {
+        let thresholds = (0..=3).flat_map(|k| (0..=k).map(move |r| (k, r)));
+        let all = thresholds.flat_map(|(faulty, r)| {
+            (0..=MOST_REPLICAS).map(move |b| StaticFaults {
+                faulty,
+                rollbacks: Some(r),
+                restarts: Some(b),
+            })
+        });
+        let fits = |faults: &StaticFaults| {
+            let replicas = faults.fewest_replicas();
+            replicas <= MOST_REPLICAS && faults.restarts <= Some(replicas)
+        };
+        all.filter(fits).collect()
+    }
+
+    /// Lets every replica be cloned, also where the layout is not safe under that.
+    pub fn with_clones(self) -> Self {
+        Self { may_clone: self.layout.all(), basic: false, live: false, ..self }
+    }
+
+    fn rex(seed: u64, regime: Regime, random: &mut Rng) -> Self {
+        const MAJORITIES: &[(usize, usize)] = &[(3, 1), (3, 1), (3, 1), (5, 2), (5, 2), (7, 3)];
+        const ROOMY: &[(usize, usize)] =
+            &[(4, 1), (4, 1), (5, 1), (5, 1), (6, 2), (7, 2), (6, 1), (2, 0), (3, 0)];
+        let roomy = regime == Regime::Spaced || (regime != Regime::Cloned && chance(random, 40));
+        let (replicas, down) = pick(random, if roomy { ROOMY } else { MAJORITIES });
+        let layout = Layout::new(replicas, Mode::Rex { down }).expect("n is at least 2d+1");
+        let (all, mut plan) = (layout.all(), Self::faultless(seed, layout, regime, random));
+        plan.basic = regime != Regime::Cloned && chance(random, 10);
+        plan.may_restart = all;
+        match regime {
+            Regime::Spaced => {
+                (plan.weather, plan.range_keys) = (Weather::PUNCTUAL, u32::MAX);
+                plan.may_die = some(random, all, down);
+            }
+            Regime::Confined => {
+                plan.may_restart = some(random, all, replicas - down - 1);
+                plan.may_die = some(random, plan.may_restart, down);
+            }
+            Regime::Cloned => plan = plan.with_clones(),
+            _ => {}
+        }
+        plan
+    }
+
+    fn fixed(seed: u64, faults: StaticFaults, replicas: usize, random: &mut Rng) -> Self {
+        let layout = faults.layout(replicas).expect("the replicas are enough");
+        let regime = if layout.disks() > 0 { Regime::Durable } else { Regime::Volatile };
+        let mut plan = Self::faultless(seed, layout, regime, random);
+        plan.may_die = some(random, layout.all(), faults.faulty);
+        let benign = some(random, layout.all() - plan.may_die, faults.restarts.unwrap_or(replicas));
+        plan.may_restart = plan.may_die | benign;
+        if regime == Regime::Durable {
+            let with_disks = plan.may_die & ReplicaSet::first(layout.disks());
+            plan.may_roll_back = some(random, with_disks, faults.rollbacks());
+            plan.may_clone = plan.may_roll_back;
+        } else if !benign.is_empty() {
+            // Paxos needs a write quorum that has never restarted, so only plain writes stay live.
+            plan.live = random.bool();
+            plan.workload.mix = if plan.live { Mix::Plain } else { Mix::Everything };
+        }
+        plan
+    }
+
+    fn faultless(seed: u64, layout: Layout, regime: Regime, random: &mut Rng) -> Self {
+        Self {
+            seed,
+            layout,
+            regime,
+            live: true,
+            basic: false,
+            range_keys: pick(random, &[1, 1, 2, u32::MAX]),
+            workload: Workload::draw(random),
+            weather: Weather::draw(random),
+            may_restart: ReplicaSet::EMPTY,
+            may_die: ReplicaSet::EMPTY,
+            may_roll_back: ReplicaSet::EMPTY,
+            may_clone: ReplicaSet::EMPTY,
+            faults: 1 + below(random, 6),
+            ambush_percent: pick(random, &[0, 15, 40, 80]),
+            probes: chance(random, 15),
+        }
+    }
+}
+
+/// Up to `count` of `replicas`, at random.
+fn some(random: &mut Rng, replicas: ReplicaSet, count: usize) -> ReplicaSet {
+    let mut ids: Vec<ReplicaId> = replicas.iter().collect();
+    (0..count.min(ids.len())).map(|_| ids.swap_remove(below(random, ids.len()))).collect()
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "seed {}: n = {}, ", self.seed, self.layout.replicas())?;
+        match self.layout.mode() {
+            Mode::Rex { down } => write!(f, "d = {down}")?,
+            Mode::Durable { faulty, rollbacks } => write!(f, "k = {faulty}, r = {rollbacks}")?,
+            Mode::Volatile { faulty } => write!(f, "k = {faulty}")?,
+        }
+        write!(f, "{}; {}", if self.basic { ", basic" } else { "" }, self.regime.description())
+    }
+}

@@ -1,0 +1,304 @@
+//! One run: a stormy phase with faults, then a calm one in which all work has to finish.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use rexkv_proto::Time;
+use rexkv_proto::client::Operation;
+use rexkv_proto::message::{Answer, PeerAnswer};
+use rexkv_proto::rules::Flaw;
+
+use super::faults::Faults;
+use super::network::{DELTA, Network, Weather};
+use super::{Plan, Regime, below, chance, up_to};
+use crate::execution::{Execution, Step};
+use crate::planted::Planted;
+use crate::world::{Body, Cast, Envelope, Event, Node, Slot};
+
+/// The storm ends here, unless the work is done sooner.
+const STORM: Duration = Duration::from_millis(150);
+/// How long the calm lasts at most: for a run that has to finish, and for one that may stall.
+const LONG_CALM: Duration = Duration::from_secs(20);
+const SHORT_CALM: Duration = Duration::from_millis(30);
+const NEVER: Duration = Duration::from_secs(1 << 30);
+
+#[derive(Debug)]
+enum Due {
+    Arrival(usize),
+    Event(Event),
+    /// A client may begin its next operation.
+    Turn(usize),
+    /// Something goes wrong somewhere, or with one process.
+    Trouble,
+    Ambush(Slot),
+    Boot(Slot),
+    Calm,
+}
+
+struct Run<'a> {
+    plan: &'a Plan,
+    random: Rng,
+    execution: Execution,
+    network: Network,
+    faults: Faults<'a>,
+    /// By time in nanoseconds, with positions in `agenda`.
+    queue: BinaryHeap<Reverse<(u64, usize)>>,
+    agenda: Vec<Option<Due>>,
+    /// The timeouts and syncs that are in the queue.
+    alarms: Vec<(Node, Time)>,
+    syncing: Vec<Slot>,
+    operations_left: usize,
+    calm_until: Option<Time>,
+}
+
+pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
+    let (layout, clients, range_keys) = (plan.layout, plan.workload.clients, plan.range_keys);
+    let mut run = Run {
+        plan,
+        random: Rng::with_seed(!plan.seed),
+        execution: Execution::new(Cast { layout, rules: Planted(flaw), clients, range_keys }),
+        network: Network::new(plan.weather),
+        faults: Faults::new(plan),
+        queue: BinaryHeap::with_capacity(64),
+        agenda: Vec::with_capacity(512),
+        alarms: Vec::new(),
+        syncing: Vec::new(),
+        operations_left: plan.workload.operations,
+        calm_until: None,
+    };
+    (0..clients).for_each(|client| run.give_turns(client));
+    run.soon(5_000, Due::Trouble);
+    run.after(STORM, Due::Calm);
+    run.play();
+    run.execution.check_history();
+    if plan.live {
+        run.execution.check_finished();
+    }
+    run.execution
+}
+
+impl Run<'_> {
+    fn play(&mut self) {
+        while self.execution.violation.is_none()
+            && let Some(Reverse((nanoseconds, index))) = self.queue.pop()
+        {
+            self.execution.now = Duration::from_nanos(nanoseconds);
+            if self.calm_until.is_some_and(|end| self.execution.now > end) {
+                return;
+            }
+            let due = self.agenda[index].take().expect("each entry is due once");
+            self.handle(due);
+            if self.operations_left == 0 && self.execution.world.waiting().next().is_none() {
+                if self.calm_until.is_some() {
+                    return;
+                }
+                self.calm();
+            }
+        }
+    }
+
+    fn handle(&mut self, due: Due) {
+        let stormy = self.calm_until.is_none();
+        match due {
+            Due::Arrival(message) => self.arrive(message),
+            Due::Event(event) => self.apply(event),
+            Due::Turn(client) if self.operations_left > 0 => self.take_turn(client),
+            Due::Trouble if stormy => self.trouble(),
+            Due::Ambush(slot) if stormy => self.strike(slot),
+            Due::Boot(slot) => self.revive(slot),
+            Due::Calm if stormy => self.calm(),
+            _ => {}
+        }
+    }
+
+    fn arrive(&mut self, message: usize) {
+        let (world, envelope) = (&self.execution.world, &self.execution.messages[message].envelope);
+        let (asker, replica) = envelope.link();
+        let to = match envelope.is_request() {
+            true => Node::Replica(self.network.steer(&mut self.random, world, asker, replica)),
+            false => envelope.to,
+        };
+        if world.is_up(to) {
+            self.step(to, Step::Deliver { message, to });
+        }
+    }
+
+    fn take_turn(&mut self, client: usize) {
+        let workload = &self.plan.workload;
+        self.operations_left -= 1;
+        let operation = workload.next(&mut self.random, self.execution.world.calls());
+        let impatient = chance(&mut self.random, workload.impatient_percent);
+        let patience = if impatient { up_to(&mut self.random, 10_000) } else { NEVER };
+        self.submit(client, operation, patience);
+        if self.calm_until.is_none() && chance(&mut self.random, workload.crash_percent) {
+            let seed = self.random.u64(100..u64::MAX);
+            self.soon(15_000, Due::Event(Event::ReplaceClient { client, seed }));
+        }
+    }
+
+    fn submit(&mut self, client: usize, operation: Operation, patience: Duration) {
+        self.apply(Event::Submit { client, operation, deadline: self.execution.now + patience });
+    }
+
+    fn give_turns(&mut self, client: usize) {
+        (0..self.plan.workload.depth).for_each(|_| self.soon(3_000, Due::Turn(client)));
+    }
+
+    fn trouble(&mut self) {
+        let slots: Vec<Slot> = self.execution.world.hosts().map(|host| host.slot).collect();
+        let victim = slots[below(&mut self.random, slots.len())];
+        if self.plan.regime == Regime::Spaced {
+            self.strike(victim);
+            let delays = if self.plan.basic { 6 } else { 12 };
+            return self.after(DELTA * delays + Duration::from_nanos(1), Due::Trouble);
+        }
+        if self.plan.weather.partitions && self.random.bool() {
+            self.partition(&slots);
+        } else if self.plan.regime == Regime::Durable && chance(&mut self.random, 30) {
+            // A power cut, as far as the plan allows.
+            self.faults.left += slots.len() * usize::from(self.faults.left > 0);
+            slots.into_iter().for_each(|slot| self.strike(slot));
+        } else if self.plan.ambush_percent == 0 || chance(&mut self.random, 30) {
+            self.strike(victim);
+        }
+        self.soon(12_000, Due::Trouble);
+    }
+
+    fn partition(&mut self, slots: &[Slot]) {
+        let clients = (0..self.plan.workload.clients).map(Node::Client);
+        let nodes: Vec<Node> = clients.chain(slots.iter().copied().map(Node::Replica)).collect();
+        let mut any = || nodes[below(&mut self.random, nodes.len())];
+        self.network.cuts = (0..nodes.len()).map(|_| (any(), any())).collect();
+    }
+
+    fn strike(&mut self, slot: Slot) {
+        if let Some(event) = self.faults.strike(&mut self.random, &self.execution.world, slot) {
+            if matches!(event, Event::Crash(_)) {
+                self.soon(15_000, Due::Boot(slot));
+            }
+            self.apply(event);
+        }
+    }
+
+    fn revive(&mut self, slot: Slot) {
+        let world = &self.execution.world;
+        if !world.is_up(Node::Replica(slot)) && !self.faults.dead.contains(slot.id) {
+            let event = self.faults.boot(&mut self.random, world, slot);
+            self.apply(event);
+        }
+    }
+
+    fn calm(&mut self) {
+        let length = if self.plan.live { LONG_CALM } else { SHORT_CALM };
+        self.calm_until = Some(self.execution.now + length);
+        self.network.cuts.clear();
+        if !self.network.weather.punctual {
+            self.network.weather = Weather::CALM;
+        }
+        let slots: Vec<Slot> = self.execution.world.hosts().map(|host| host.slot).collect();
+        slots.into_iter().for_each(|slot| self.revive(slot));
+        self.plan.workload.final_reads().for_each(|read| self.submit(1, read, NEVER));
+    }
+
+    fn apply(&mut self, event: Event) {
+        let node = match event {
+            Event::Submit { client, .. } => Node::Client(client),
+            Event::ReplaceClient { client, .. } => {
+                self.give_turns(client);
+                Node::Client(client)
+            }
+            Event::Timeout(node) => {
+                self.alarms.retain(|&alarm| alarm != (node, self.execution.now));
+                node
+            }
+            Event::Reconnect(node, _) => node,
+            Event::Crash(slot) => Node::Replica(slot),
+            Event::Boot { slot, .. } => {
+                // A new process means new links, for all who wait for that replica.
+                for node in self.execution.world.waiting().collect::<Vec<_>>() {
+                    self.soon(3_000, Due::Event(Event::Reconnect(node, slot.id)));
+                }
+                Node::Replica(slot)
+            }
+            Event::Sync(slot) => {
+                self.syncing.retain(|&syncing| syncing != slot);
+                Node::Replica(slot)
+            }
+        };
+        self.step(node, Step::Event(event));
+    }
+
+    /// Takes a step at `node`, and puts all that follows from it on the agenda.
+    fn step(&mut self, node: Node, step: Step) {
+        let (sent, ended) =
+            (self.execution.messages.len(), self.execution.world.calls().ended.len());
+        self.execution.step(step);
+        (sent..self.execution.messages.len()).for_each(|message| self.post(message));
+        if let Node::Client(client) = node {
+            for _ in ended..self.execution.world.calls().ended.len() {
+                self.soon(2_000, Due::Turn(client));
+            }
+        }
+
+        let host = node.slot().and_then(|slot| self.execution.world.host(slot));
+        let idle = host.is_some_and(|host| host.is_active()) && !self.plan.probes;
+        if let Some(slot) = host.filter(|host| host.wants_sync()).map(|host| host.slot)
+            && !self.syncing.contains(&slot)
+        {
+            self.syncing.push(slot);
+            self.soon(2_000, Due::Event(Event::Sync(slot)));
+        }
+        if let Some(time) = self.execution.world.poll_timeout(node).filter(|_| !idle) {
+            let time = time.max(self.execution.now);
+            if !self.alarms.iter().any(|&(other, alarm)| other == node && alarm <= time) {
+                self.alarms.push((node, time));
+                self.after(time - self.execution.now, Due::Event(Event::Timeout(node)));
+            }
+        }
+    }
+
+    fn post(&mut self, message: usize) {
+        let envelope = &self.execution.messages[message].envelope;
+        let (copies, (asker, replica)) =
+            (self.network.copies(&mut self.random, envelope), envelope.link());
+        if let Some(slot) = envelope.from.slot().filter(|_| is_commitment(envelope))
+            && self.plan.regime != Regime::Spaced
+            && chance(&mut self.random, self.plan.ambush_percent)
+        {
+            self.soon(100, Due::Ambush(slot));
+        }
+        for _ in 0..copies {
+            let envelope = &self.execution.messages[message].envelope;
+            let delay = self.network.delay(&mut self.random, envelope);
+            self.after(delay, Due::Arrival(message));
+        }
+        // A real link that loses a message breaks and comes back. Sometimes only silence tells.
+        if copies == 0 && chance(&mut self.random, 97) {
+            self.soon(20_000, Due::Event(Event::Reconnect(asker, replica)));
+        }
+    }
+
+    fn soon(&mut self, within_microseconds: u64, due: Due) {
+        let delay = up_to(&mut self.random, within_microseconds);
+        self.after(delay, due);
+    }
+
+    fn after(&mut self, delay: Duration, due: Due) {
+        let nanoseconds = (self.execution.now + delay).as_nanos() as u64;
+        self.queue.push(Reverse((nanoseconds, self.agenda.len())));
+        self.agenda.push(Some(due));
+    }
+}
+
+/// Whether someone may come to rely on its sender's memory.
+fn is_commitment(message: &Envelope) -> bool {
+    match &message.body {
+        Body::Reply(reply) => {
+            reply.items.iter().any(|(_, answer)| matches!(answer, Answer::Ack | Answer::Cell(_)))
+        }
+        Body::PeerReply(reply) => matches!(reply.answer, PeerAnswer::Ack(_) | PeerAnswer::State(_)),
+        Body::Request(_) | Body::PeerRequest(_) => false,
+    }
+}

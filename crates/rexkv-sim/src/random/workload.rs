@@ -1,0 +1,75 @@
+//! What clients ask. Values are unique numbers, so that the history has few explanations.
+
+use fastrand::Rng;
+use rexkv_proto::client::{Change, Expect, Operation};
+use rexkv_proto::{Key, Value};
+
+use super::{below, pick};
+use crate::world::{Call, Calls};
+
+const KEYS: [&[u8]; 3] = [b"x", b"y", b"z"];
+
+#[derive(Debug, Clone)]
+pub(super) struct Workload {
+    pub mix: Mix,
+    pub keys: usize,
+    pub clients: usize,
+    pub operations: usize,
+    /// How many operations a client has open at once.
+    pub depth: usize,
+    /// How often an operation has a deadline that it may well miss, and how often its client dies.
+    pub impatient_percent: u32,
+    pub crash_percent: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mix {
+    Plain,
+    Updates,
+    Everything,
+}
+
+impl Workload {
+    pub fn draw(random: &mut Rng) -> Self {
+        Self {
+            mix: pick(random, &[Mix::Plain, Mix::Updates, Mix::Everything]),
+            keys: pick(random, &[1, 1, 1, 1, 2, 3]),
+            clients: 2 + below(random, 3),
+            operations: 4 + below(random, 9),
+            depth: pick(random, &[1, 1, 1, 1, 3]),
+            impatient_percent: pick(random, &[0, 0, 20]),
+            crash_percent: pick(random, &[0, 0, 20]),
+        }
+    }
+
+    pub fn final_reads(&self) -> impl Iterator<Item = Operation> {
+        (0..self.keys).map(|index| Operation::Read(key(index)))
+    }
+
+    pub fn next(&self, random: &mut Rng, calls: &Calls) -> Operation {
+        let key = key(below(random, self.keys));
+        let value = Some(Value::from_number(100 * (calls.all.len() as i64 + 1)));
+        let plain = self.mix == Mix::Plain || (self.mix == Mix::Everything && random.bool());
+        let set = |expect, value| Change::Set { expect, value };
+        let mut seen = calls.all.iter().rev().filter_map(Call::seen);
+        let seen = seen.find(|seen| *seen.0 == key).and_then(|(_, at, value)| Some((at, value?)));
+        let change = match (random.u32(..20), seen) {
+            (0..7, _) => return Operation::Read(key),
+            (7, _) => return Operation::List { prefix: None, after: None, limit: 2 },
+            (8..10, _) if plain => return Operation::Write(key, None),
+            _ if plain => return Operation::Write(key, value),
+            (8..13, _) => Change::Add(1),
+            (13, _) => set(Expect::Anything, value),
+            (14, _) => Change::Keep,
+            (_, None) => set(Expect::Absent, value),
+            (15, Some((_, old))) => set(Expect::Value(old.clone()), None),
+            (16..18, Some((_, old))) => set(Expect::Value(old.clone()), value),
+            (_, Some((version, _))) => set(Expect::Version(version), value),
+        };
+        Operation::Update(key, change)
+    }
+}
+
+fn key(index: usize) -> Key {
+    Key::new(KEYS[index]).expect("one byte is a key")
+}

@@ -1,0 +1,92 @@
+//! Executions that are worth reading: the paper's, and those that random runs rarely find.
+
+mod lower_bounds;
+mod published;
+mod rare;
+mod recovery;
+
+use rexkv_proto::rules::Flaw;
+
+use crate::script::Act;
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub summary: &'static str,
+    /// The planted flaw that its first act exposes.
+    pub flaw: Option<Flaw>,
+    pub play: fn() -> Vec<Act>,
+}
+
+pub const ALL: &[Scenario] = &[
+    Scenario {
+        name: "naive-recovery",
+        summary: "the paper's first example: copying the state from a quorum loses a write",
+        flaw: Some(Flaw::NaiveRecovery),
+        play: recovery::naive,
+    },
+    Scenario {
+        name: "crash-vectors",
+        summary: "its second: on the same schedule, a crash vector discredits the old ack",
+        flaw: None,
+        play: recovery::repaired,
+    },
+    Scenario {
+        name: "recovery-deadlock",
+        summary: "its third: two recoveries wait for ever unless stale replicas take CV writes",
+        flaw: Some(Flaw::StaleRefusesCv),
+        play: recovery::deadlock,
+    },
+    Scenario {
+        name: "precv",
+        summary: "its fourth: two restarting replicas tell each other their incarnations",
+        flaw: None,
+        play: recovery::pre_cv,
+    },
+    Scenario {
+        name: "dynamic-bound",
+        summary: "with n = d+c, a register either stalls or answers wrongly",
+        flaw: Some(Flaw::StaleReads),
+        play: lower_bounds::dynamic,
+    },
+    Scenario {
+        name: "replica-bound",
+        summary: "one replica short of 2k+min(b,r)+1",
+        flaw: None,
+        play: lower_bounds::replicas,
+    },
+    Scenario {
+        name: "disk-bound",
+        summary: "one disk short of 2k+r+1",
+        flaw: None,
+        play: lower_bounds::disks,
+    },
+    Scenario {
+        name: "guerraoui",
+        summary: "a late write wakes an amnesic replica in Guerraoui et al.'s register",
+        flaw: None,
+        play: published::guerraoui,
+    },
+    Scenario {
+        name: "dinis",
+        summary: "a rolled-back replica's ack still counts in Dinis et al.'s register",
+        flaw: None,
+        play: published::dinis,
+    },
+    Scenario {
+        name: "late-acks",
+        summary: "an ack that arrives during read_quorum(CV) must wait for the next one",
+        flaw: Some(Flaw::LateAcks),
+        play: rare::late_acks,
+    },
+    Scenario {
+        name: "clone-split",
+        summary: "clones split a cluster whose n is above 2d+1, and not one at 2d+1",
+        flaw: None,
+        play: rare::clone_split,
+    },
+];
+
+pub fn find(name: &str) -> Option<&'static Scenario> {
+    ALL.iter().find(|scenario| scenario.name == name)
+}

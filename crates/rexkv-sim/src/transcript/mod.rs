@@ -1,0 +1,116 @@
+//! An execution as a story: one line for each message, as text or as a sequence diagram.
+
+mod picture;
+mod words;
+
+use std::fmt;
+
+use rexkv_proto::replica::{Condition, Start};
+
+pub use self::picture::{html, svg};
+use crate::world::{Disk, Envelope, Event, Node, Violation, World};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Transcript {
+    pub lines: Vec<Line>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Line {
+    /// Told when it arrives, however long ago it was sent.
+    Message {
+        from: Node,
+        to: Node,
+        text: String,
+        is_reply: bool,
+    },
+    Note {
+        at: Node,
+        text: String,
+        is_fault: bool,
+    },
+    Caption(String),
+    Alarm(String),
+}
+
+impl Transcript {
+    pub fn message(&mut self, from: Node, to: Node, text: impl Into<String>, is_reply: bool) {
+        self.lines.push(Line::Message { from, to, text: text.into(), is_reply });
+    }
+
+    pub fn note(&mut self, at: Node, text: impl Into<String>) {
+        self.lines.push(Line::Note { at, text: text.into(), is_fault: false });
+    }
+
+    pub fn fault(&mut self, at: Node, text: impl Into<String>) {
+        self.lines.push(Line::Note { at, text: text.into(), is_fault: true });
+    }
+
+    pub fn caption(&mut self, text: impl Into<String>) {
+        self.lines.push(Line::Caption(text.into()));
+    }
+
+    pub fn alarm(&mut self, violation: &Violation) {
+        self.lines.extend(violation.to_string().lines().map(|line| Line::Alarm(line.into())));
+    }
+
+    pub(crate) fn delivery(&mut self, envelope: &Envelope, to: Node) {
+        self.message(envelope.from, to, words::body(&envelope.body), !envelope.is_request());
+    }
+
+    pub(crate) fn event(&mut self, event: &Event, before: &World) {
+        match *event {
+            Event::Submit { client, ref operation, .. } => {
+                self.note(Node::Client(client), words::operation(operation));
+            }
+            Event::ReplaceClient { client, .. } => self.fault(Node::Client(client), "crashes"),
+            Event::Crash(slot) => self.fault(Node::Replica(slot), "crashes"),
+            Event::Boot { slot, start, disk, .. } => {
+                let verb =
+                    if before.host(slot).is_some() { "restarts" } else { "starts as a clone" };
+                let state = match disk {
+                    _ if !before.cast.layout.has_disk(slot.id) => "empty",
+                    _ if start == Start::Refill => "to be refilled",
+                    Disk::Kept { .. } => "from its disk",
+                    Disk::RolledBack { .. } => "from an old disk",
+                };
+                self.fault(Node::Replica(slot), format!("{verb}, {state}"));
+            }
+            Event::Timeout(_) | Event::Reconnect(..) | Event::Sync(_) => {}
+        }
+    }
+
+    /// Notes the calls that have ended, and the replicas that have begun or ceased to serve.
+    pub(crate) fn changes(&mut self, before: &World, after: &World) {
+        for &call in &after.calls().ended[before.calls().ended.len()..] {
+            let call = &after.calls().all[call];
+            self.note(Node::Client(call.client), words::result(call));
+        }
+        for host in after.hosts() {
+            let earlier = before.host(host.slot).and_then(|host| host.condition());
+            match (earlier, host.condition(), &host.replica) {
+                (Some(Condition::Recovering(_)), Some(Condition::Active), Some(replica)) => {
+                    let number = replica.incarnation().number;
+                    self.note(Node::Replica(host.slot), format!("active, incarnation {number}"));
+                }
+                (_, now @ Some(Condition::Superseded), _) if earlier != now => {
+                    self.note(Node::Replica(host.slot), "superseded");
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+impl fmt::Display for Transcript {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.lines.iter().try_for_each(|line| match line {
+            Line::Message { from, to, text, .. } => {
+                writeln!(f, "  {:>4} -> {:<4} {text}", from.to_string(), to.to_string())
+            }
+            Line::Note { at, text, .. } => writeln!(f, "  {:>4} {text}", at.to_string()),
+            Line::Caption(text) => writeln!(f, "# {text}"),
+            Line::Alarm(text) => writeln!(f, "! {text}"),
+        })
+    }
+}

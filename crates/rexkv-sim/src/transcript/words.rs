@@ -1,0 +1,138 @@
+//! Short names for messages and operations, in the paper's vocabulary.
+
+use rexkv_proto::client::{Change, Expect, Operation, Outcome, Verdict};
+use rexkv_proto::message::{Answer, Ask, Claim, PeerAnswer, PeerAsk};
+use rexkv_proto::register::{Ballot, Stored};
+use rexkv_proto::{CrashVector, MAX_REPLICAS, ReplicaSet, Value};
+
+use crate::world::{Body, Call, text};
+
+pub(super) fn body(body: &Body) -> String {
+    match body {
+        Body::Request(request) => join(request.items.iter().map(|(_, item)| ask(item))),
+        Body::Reply(reply) => {
+            join(reply.items.iter().map(|(_, item)| answer(item))) + &vector(&reply.crash_vector)
+        }
+        Body::PeerRequest(request) => peer_ask(&request.ask),
+        Body::PeerReply(reply) => peer_answer(&reply.answer),
+    }
+}
+
+pub(super) fn operation(operation: &Operation) -> String {
+    let (key, change) = match operation {
+        Operation::Read(key) => return format!("read {}", text(key)),
+        Operation::Write(key, new) => return format!("write {}={}", text(key), value(new)),
+        Operation::List { .. } => return "list".into(),
+        Operation::Update(key, change) => (text(key), change),
+    };
+    match change {
+        Change::Keep => format!("settle {key}"),
+        Change::Add(amount) => format!("add {amount} to {key}"),
+        Change::Advance(to) => format!("advance {key} to {to}"),
+        Change::Append(tail) => format!("append {} to {key}", text(tail)),
+        Change::Set { expect, value: new } => {
+            let condition = match expect {
+                Expect::Anything => return format!("swap {key}={}", value(new)),
+                Expect::Absent => "nil".into(),
+                Expect::Present => "present".into(),
+                Expect::Value(old) => text(old),
+                Expect::Version(_) => "unchanged".into(),
+            };
+            format!("set {key}={} if {condition}", value(new))
+        }
+    }
+}
+
+pub(super) fn result(call: &Call) -> String {
+    match &call.result {
+        Some(Ok(Outcome::Read { value: found, .. })) => format!("returns {}", value(found)),
+        Some(Ok(Outcome::Written(_))) => "write done".into(),
+        Some(Ok(Outcome::Updated(updated))) => {
+            let verb = if updated.verdict == Verdict::Applied { "applied" } else { "not met" };
+            format!("{verb}, now {}", value(&updated.after))
+        }
+        Some(Ok(Outcome::Listed(listing))) => format!("lists {:?}", listing.present),
+        Some(Err(failure)) if !failure.may_apply => "not applied".into(),
+        Some(Err(_)) | None => "outcome unknown".into(),
+    }
+}
+
+fn ask(ask: &Ask) -> String {
+    let key = text(ask.subject());
+    match ask {
+        Ask::ReadTag { .. } => format!("READ(TS {key})"),
+        Ask::Read { .. } => format!("READ({key})"),
+        Ask::Write { stored: new, .. } => format!("WRITE({key}={})", stored(new)),
+        Ask::Prepare { ballot: new, .. } => format!("PREPARE({key} {})", ballot(*new)),
+        Ask::Accept { stored: new, .. } => format!("ACCEPT({key}={})", stored(new)),
+        Ask::List { .. } => "LIST".into(),
+    }
+}
+
+fn answer(answer: &Answer) -> String {
+    match answer {
+        Answer::Tag(tag) => format!("ts {}", tag.timestamp.counter),
+        Answer::Cell(cell) => stored(&cell.stored),
+        Answer::Ack => "ack".into(),
+        Answer::Outbid(promise) => format!("outbid by {}", ballot(*promise)),
+        Answer::Page(page) => format!("{} keys", page.rows.len()),
+        Answer::NotReady => "not ready".into(),
+        Answer::Full => "full".into(),
+        Answer::Denied => "denied".into(),
+    }
+}
+
+fn peer_ask(ask: &PeerAsk) -> String {
+    match ask {
+        PeerAsk::ReadPreCv => "READ(preCV)".into(),
+        PeerAsk::ReadCv => "READ(CV)".into(),
+        PeerAsk::ReadState { incarnation, .. } => format!("READ(State) as {}", incarnation.number),
+        PeerAsk::Write { claim, yours } => {
+            let write = match claim {
+                Claim::PreCv(number) => format!("WRITE(preCV {number})"),
+                Claim::Cv(incarnation) => format!("WRITE(CV {})", incarnation.number),
+            };
+            if yours.number == 0 { write } else { format!("{write}, you are {}", yours.number) }
+        }
+    }
+}
+
+fn peer_answer(answer: &PeerAnswer) -> String {
+    match answer {
+        PeerAnswer::PreCv { number, crash_vector } => {
+            format!("preCV {number}{}", vector(crash_vector))
+        }
+        PeerAnswer::Ack(incarnation) => format!("ack as {}", incarnation.number),
+        PeerAnswer::Cv(crash_vector) => format!("CV{}", vector(crash_vector)),
+        PeerAnswer::State(state) => {
+            let entries = state.entries.iter();
+            let entries = entries.map(|e| format!("{}={}", text(&e.key), stored(&e.cell.stored)));
+            format!("{{{}}}{}", join(entries), vector(&state.crash_vector))
+        }
+        PeerAnswer::NotReady => "not ready".into(),
+    }
+}
+
+/// Only the replicas that are known to have restarted.
+fn vector(vector: &CrashVector) -> String {
+    let numbers = ReplicaSet::first(MAX_REPLICAS).iter().map(|id| (id, vector.get(id).number));
+    let entries = join(numbers.filter(|entry| entry.1 > 0).map(|(id, n)| format!("r{id}:{n}")));
+    if entries.is_empty() { entries } else { format!(" [{entries}]") }
+}
+
+fn stored(stored: &Stored) -> String {
+    let suffix = stored.ballot().map(|accepted| format!(" {}", ballot(accepted)));
+    value(&stored.value) + &suffix.unwrap_or_default()
+}
+
+fn ballot(Ballot { round, author }: Ballot) -> String {
+    format!("b{round}.{}.{}", author.client % 100, author.sequence)
+}
+
+fn value(value: &Option<Value>) -> String {
+    value.as_deref().map_or_else(|| "nil".into(), text)
+}
+
+fn join(parts: impl Iterator<Item = String>) -> String {
+    parts.collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,151 @@
+//! One replica process with its disk.
+
+use rexkv_proto::message::{Answer, Ask, RequestId};
+use rexkv_proto::replica::{Access, Condition, Held, Position, Setup, Start};
+use rexkv_proto::table::{Entry, Table};
+use rexkv_proto::{Key, Replica, Time};
+
+use super::{Body, Envelope, Node, Slot};
+use crate::planted::Planted;
+
+#[derive(Debug, Clone, Hash)]
+pub struct Host {
+    pub slot: Slot,
+    pub replica: Option<Replica<Planted>>,
+    log: Vec<Entry>,
+    /// Written to the disk, and not synced yet.
+    unsynced: Option<(Vec<Entry>, Position)>,
+    refilling: bool,
+    held: Vec<Held<Envelope>>,
+}
+
+/// What a process finds on its disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Disk {
+    /// All that was synced, and this many of the records that were not.
+    Kept { unsynced: usize },
+    /// No more than this many of the first records.
+    RolledBack { records: usize },
+}
+
+impl Disk {
+    pub const INTACT: Self = Self::Kept { unsynced: 0 };
+    pub const WIPED: Self = Self::RolledBack { records: 0 };
+}
+
+impl Host {
+    pub(super) fn boot(
+        slot: Slot,
+        setup: Setup,
+        start: Start,
+        log: Vec<Entry>,
+        rules: Planted,
+        now: Time,
+    ) -> Self {
+        let mut table = Table::new(0);
+        log.iter().for_each(|entry| _ = table.merge(entry.clone()));
+        let mut replica = Replica::new(setup, table, start, rules, now);
+        let refilling = start == Start::Refill;
+        if !refilling {
+            replica.handle_durable(Position::START);
+        }
+        Self { slot, replica: Some(replica), log, unsynced: None, refilling, held: Vec::new() }
+    }
+
+    pub fn condition(&self) -> Option<Condition> {
+        self.replica.as_ref().map(Replica::condition)
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.replica.as_ref().is_some_and(Replica::is_active)
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        matches!(self.condition(), Some(Condition::Recovering(_)))
+    }
+
+    pub fn wants_sync(&self) -> bool {
+        self.replica.is_some() && (self.unsynced.is_some() || (self.refilling && self.is_active()))
+    }
+
+    pub fn synced_records(&self) -> usize {
+        self.log.len()
+    }
+
+    /// Whether it would answer a read. One that is not active is asked, rather than trusted.
+    pub(super) fn answers_reads(&self, key: &Key) -> bool {
+        let Some(replica) = &self.replica else { return false };
+        replica.is_active() || {
+            let mut replica = replica.clone();
+            let read = (RequestId { task: 0, round: 0 }, Ask::Read { key: key.clone() });
+            let reply = replica.handle_request(&Access::FULL, &mut [read].into_iter());
+            replica.release(reply).is_ok_and(|reply| reply.items[0].1 != Answer::NotReady)
+        }
+    }
+
+    pub(super) fn surviving_log(&self, disk: Disk) -> Vec<Entry> {
+        let written = self.unsynced.iter().flat_map(|(entries, _)| entries);
+        let length = match disk {
+            Disk::Kept { unsynced } => self.log.len() + unsynced,
+            Disk::RolledBack { records } => records,
+        };
+        self.log.iter().chain(written).take(length).cloned().collect()
+    }
+
+    pub(super) fn crash(&mut self) {
+        self.replica = None;
+        self.held.clear();
+    }
+
+    pub(super) fn sync(&mut self) {
+        let Some(replica) = &mut self.replica else { return };
+        if self.refilling && replica.is_active() {
+            (self.log, self.refilling) = (replica.table().range(None, usize::MAX).0, false);
+            replica.handle_durable(Position::START);
+        }
+        if let Some((entries, position)) = self.unsynced.take() {
+            self.log.extend(entries);
+            replica.handle_durable(position);
+        }
+    }
+
+    pub(super) fn receive(&mut self, now: Time, sender: Node, body: Body) {
+        let Some(replica) = &mut self.replica else { return };
+        let back = |body| Envelope { from: Node::Replica(self.slot), to: sender, body };
+        match (sender, body) {
+            (Node::Client(_), Body::Request(request)) => {
+                let reply = replica.handle_request(&Access::FULL, &mut request.items.into_iter());
+                self.held.push(reply.map(Body::Reply).map(back));
+            }
+            (Node::Replica(peer), Body::PeerRequest(request)) => {
+                let reply = replica.handle_peer_request(peer.id, request);
+                self.held.push(reply.map(Body::PeerReply).map(back));
+            }
+            (Node::Replica(peer), Body::PeerReply(reply)) => {
+                replica.handle_peer_reply(now, peer.id, reply);
+            }
+            (sender, body) => unreachable!("{sender} cannot have sent {body:?}"),
+        }
+    }
+
+    /// Hands on all that the replica has for its disk and for the network.
+    pub(super) fn send(&mut self, outbox: &mut Vec<Envelope>) {
+        let Some(replica) = &mut self.replica else { return };
+        if self.unsynced.is_none() {
+            self.unsynced = replica.poll_journal();
+        }
+        let mut waiting = Vec::new();
+        for held in self.held.drain(..) {
+            match replica.release(held) {
+                Ok(reply) => outbox.push(reply),
+                Err(held) => waiting.push(held),
+            }
+        }
+        self.held.append(&mut waiting);
+        for peer in replica.due().iter() {
+            let (from, to) = (Node::Replica(self.slot), Node::Replica(Slot::original(peer)));
+            let request = replica.poll_peer_request(peer).map(Body::PeerRequest);
+            outbox.extend(request.map(|body| Envelope { from, to, body }));
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! What must hold after every step. A history shows a lost write only if someone happens to read
+//! from the wrong quorum; these ask every quorum.
+
+use std::fmt;
+use std::sync::Arc;
+
+use rexkv_proto::client::{Operation, Outcome};
+use rexkv_proto::message::{Ask, Claim, PeerAsk, PeerRequest, Request};
+use rexkv_proto::quorum::Tally;
+use rexkv_proto::register::{Ballot, Cell, Tag};
+use rexkv_proto::rules::Sound;
+use rexkv_proto::{CrashVector, Incarnation, Key, Layout, Replica};
+use smallvec::SmallVec;
+
+use super::{Body, Call, Cast, Envelope, Host, Slot};
+use crate::planted::Planted;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Violation {
+    pub broken: Broken,
+    pub detail: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Broken {
+    /// A quorum that a client would accept lacks an acknowledged write.
+    WriteLost,
+    /// Such a quorum lacks a promise on which a proposer has acted.
+    PromiseLost,
+    IncarnationFell,
+    /// A read quorum lacks a completed CV or preCV write.
+    ClaimLost,
+    NotLinearizable,
+    Stalled,
+}
+
+#[derive(Debug, Clone, Hash)]
+pub(super) struct Invariants {
+    keys: Vec<Owed>,
+    replicas: Vec<Lives>,
+    processes: Vec<Watched>,
+    /// With clones the paper's lemmas on CV and preCV fail, and the clone rules make up for it.
+    cloned: bool,
+}
+
+/// What the cluster has told clients about one key.
+#[derive(Debug, Clone, Hash)]
+struct Owed {
+    key: Key,
+    tag: Tag,
+    promise: Option<Ballot>,
+}
+
+/// The highest that any life of one replica has reached.
+#[derive(Debug, Clone, Default, Hash)]
+struct Lives {
+    pre_cv_written: u64,
+    announced: Incarnation,
+    cv_written: Incarnation,
+    served: Incarnation,
+}
+
+#[derive(Debug, Clone, Hash)]
+struct Watched {
+    slot: Slot,
+    /// The CV or preCV write that it began last.
+    claim: Option<Claim>,
+    /// The highest incarnation of its replica that had served when it started.
+    floor: Incarnation,
+    vector: Option<Arc<CrashVector>>,
+}
+
+impl Invariants {
+    pub fn new(layout: Layout) -> Self {
+        let replicas = vec![Lives::default(); layout.replicas()];
+        Self { keys: Vec::new(), replicas, processes: Vec::new(), cloned: false }
+    }
+
+    pub fn on_boot(&mut self, slot: Slot) {
+        self.cloned |= slot.copy > 0;
+        let floor = self.replicas[slot.id.index()].served;
+        let watched = Watched { slot, claim: None, floor, vector: None };
+        match self.processes.binary_search_by_key(&slot, |process| process.slot) {
+            Ok(index) => self.processes[index] = watched,
+            Err(index) => self.processes.insert(index, watched),
+        }
+    }
+
+    /// An accept shows that a quorum has promised its ballot. Returns whether that is news.
+    pub fn watch_request(&mut self, request: &Request) -> bool {
+        let mut news = false;
+        for (_, ask) in &request.items {
+            if let Ask::Accept { key, stored, .. } = ask {
+                news |= raise(&mut self.owed(key).promise, stored.ballot());
+            }
+        }
+        news
+    }
+
+    /// What a read has returned counts as acknowledged too. Returns whether that is news.
+    pub fn watch_result(&mut self, call: &Call) -> bool {
+        let (Operation::Read(key) | Operation::Write(key, _) | Operation::Update(key, _)) =
+            &call.operation
+        else {
+            return false;
+        };
+        let tag = match call.outcome() {
+            Some(Outcome::Read { tag, .. } | Outcome::Written(tag)) => *tag,
+            Some(Outcome::Updated(updated)) => updated.tag,
+            Some(Outcome::Listed(_)) | None => return false,
+        };
+        raise(&mut self.owed(key).tag, tag)
+    }
+
+    /// Follows a recovery by what it sends: each request shows that the write before it is done.
+    pub fn watch_replica(&mut self, host: &Host, sent: &[Envelope]) -> Result<(), Violation> {
+        let Some(replica) = &host.replica else { return Ok(()) };
+        let (slot, lives) = (host.slot, &mut self.replicas[host.slot.id.index()]);
+        let watched = self.processes.iter_mut().find(|process| process.slot == slot);
+        let watched = watched.expect("every process has booted");
+        let fell = |detail: String| Err(Violation { broken: Broken::IncarnationFell, detail });
+
+        for envelope in sent {
+            let Body::PeerRequest(PeerRequest { ask, .. }) = &envelope.body else { continue };
+            match (ask, watched.claim) {
+                (&PeerAsk::Write { claim, .. }, earlier) if earlier != Some(claim) => {
+                    watched.claim = Some(claim);
+                    let Claim::Cv(chosen) = claim else { continue };
+                    if let Some(Claim::PreCv(number)) = earlier {
+                        raise(&mut lives.pre_cv_written, number);
+                    }
+                    let (number, used) = (chosen.number, lives.announced.number);
+                    if number <= used && !self.cloned {
+                        return fell(format!("{slot} chose {number}, after a life chose {used}"));
+                    }
+                    raise(&mut lives.announced, chosen);
+                }
+                (PeerAsk::ReadState { .. }, Some(Claim::Cv(chosen))) => {
+                    raise(&mut lives.cv_written, chosen);
+                }
+                _ => {}
+            }
+        }
+        if replica.is_active() && watched.claim.is_some() {
+            if replica.incarnation() <= watched.floor {
+                return fell(format!("{slot} serves at no higher incarnation than an older life"));
+            }
+            raise(&mut lives.served, replica.incarnation());
+        }
+        let vector = replica.crash_vector();
+        if watched.vector.as_ref().is_some_and(|known| Arc::ptr_eq(known, vector)) {
+            return Ok(());
+        }
+        match watched.vector.replace(vector.clone()) {
+            Some(known) if !CrashVector::clone(vector).merge(&known).is_empty() => {
+                fell(format!("an entry of {slot}'s crash vector went down"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn check(&self, hosts: &[Arc<Host>], cast: Cast) -> Result<(), Violation> {
+        let lost = |broken, quorum: Quorum, what: String| {
+            let slots: Vec<String> = quorum.iter().map(|host| host.slot.to_string()).collect();
+            Err(Violation { broken, detail: format!("{{{}}} lacks {what}", slots.join(", ")) })
+        };
+        for Owed { key, tag, promise } in &self.keys {
+            let (mut stale, mut forgetful) = (Quorum::new(), Quorum::new());
+            for (host, replica) in running(hosts) {
+                let cell = replica.table().get(key);
+                if cell.map(|cell| cell.stored.tag()).unwrap_or_default() < *tag {
+                    stale.push(host);
+                }
+                if cell.and_then(Cell::promise) < *promise {
+                    forgetful.push(host);
+                }
+            }
+            if let Some(quorum) = acceptable_quorum(stale, key, cast) {
+                return lost(
+                    Broken::WriteLost,
+                    quorum,
+                    format!("an acknowledged write to {key:?}"),
+                );
+            }
+            if let Some(quorum) = acceptable_quorum(forgetful, key, cast) {
+                return lost(Broken::PromiseLost, quorum, format!("a promise made on {key:?}"));
+            }
+        }
+        let recovered = cast.layout.all().iter().zip(&self.replicas);
+        for (id, lives) in recovered.filter(|(_, lives)| !self.cloned && lives.announced.number > 0)
+        {
+            let lacking = |lacks: &dyn Fn(&Replica<Planted>) -> bool| {
+                let active = running(hosts).filter(|(_, replica)| replica.is_active());
+                let quorum: Quorum = active.filter(|(_, r)| lacks(r)).map(|(h, _)| h).collect();
+                (quorum.len() >= cast.layout.read_quorum()).then_some(quorum)
+            };
+            if let Some(quorum) = lacking(&|replica| replica.pre_cv(id) < lives.pre_cv_written) {
+                return lost(Broken::ClaimLost, quorum, format!("r{id}'s completed preCV write"));
+            }
+            if let Some(quorum) = lacking(&|r| r.crash_vector().get(id) < lives.cv_written) {
+                return lost(Broken::ClaimLost, quorum, format!("r{id}'s completed CV write"));
+            }
+        }
+        Ok(())
+    }
+
+    fn owed(&mut self, key: &Key) -> &mut Owed {
+        let index = self.keys.binary_search_by(|owed| owed.key.cmp(key)).unwrap_or_else(|index| {
+            self.keys.insert(index, Owed { key: key.clone(), tag: Tag::default(), promise: None });
+            index
+        });
+        &mut self.keys[index]
+    }
+}
+
+type Quorum<'a> = SmallVec<[&'a Host; 16]>;
+
+fn running(hosts: &[Arc<Host>]) -> impl Iterator<Item = (&Host, &Replica<Planted>)> {
+    hosts.iter().filter_map(|host| Some((&**host, host.replica.as_ref()?)))
+}
+
+/// Some of `hosts` whose replies, given now, the client's own [`Tally`] would take for a quorum.
+fn acceptable_quorum<'a>(mut hosts: Quorum<'a>, key: &Key, cast: Cast) -> Option<Quorum<'a>> {
+    let size = cast.layout.read_quorum();
+    if hosts.len() < size {
+        return None;
+    }
+    hosts.retain(|host| host.answers_reads(key));
+    let subsets = (0u32..1 << hosts.len()).filter(|subset| subset.count_ones() as usize == size);
+    let members = |subset: u32| {
+        hosts.iter().enumerate().filter(move |(bit, _)| subset >> bit & 1 == 1).map(|(_, h)| *h)
+    };
+    subsets.map(|subset| members(subset).collect::<Quorum>()).find(|quorum| {
+        let mut tally = Tally::default();
+        // `Sound` here, so that this use of the protocol's code does not pass for coverage.
+        for replica in quorum.iter().flat_map(|host| &host.replica) {
+            tally.count(replica.setup().id, replica.crash_vector(), Sound);
+        }
+        tally.is_read_quorum(cast.layout, cast.rules)
+    })
+}
+
+fn raise<T: Ord>(highest: &mut T, value: T) -> bool {
+    let higher = value > *highest;
+    if higher {
+        *highest = value;
+    }
+    higher
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let headline = match self.broken {
+            Broken::WriteLost | Broken::PromiseLost => "a client would accept a stale quorum",
+            Broken::IncarnationFell => "an incarnation did not grow",
+            Broken::ClaimLost => "a recovery could read from a stale quorum",
+            Broken::NotLinearizable => "the history is not linearizable",
+            Broken::Stalled => "no progress",
+        };
+        write!(f, "{headline}: {}", self.detail)
+    }
+}

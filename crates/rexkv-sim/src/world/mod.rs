@@ -1,0 +1,214 @@
+//! Replicas, disks and clients, with no network and no clock: a driver supplies those.
+
+mod calls;
+mod host;
+mod invariants;
+mod names;
+
+use std::sync::Arc;
+
+use rexkv_proto::client::{Operation, Seed};
+use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::{BootNonce, Client, Layout, ReplicaId, Time};
+
+pub use self::calls::{Call, Calls, text};
+pub use self::host::{Disk, Host};
+use self::invariants::Invariants;
+pub use self::invariants::{Broken, Violation};
+pub use self::names::{Body, Envelope, Node, Slot};
+use crate::planted::Planted;
+
+/// Machines are shared between clones of a world until they change, which keeps a search small.
+#[derive(Debug, Clone, Hash)]
+pub struct World {
+    pub cast: Cast,
+    hosts: Vec<Arc<Host>>,
+    clients: Vec<Arc<Client<usize, Planted>>>,
+    calls: Arc<Calls>,
+    invariants: Invariants,
+    /// What the last steps sent. The driver empties it.
+    pub outbox: Vec<Envelope>,
+}
+
+/// What is fixed for the life of a world.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Cast {
+    pub layout: Layout,
+    pub rules: Planted,
+    pub clients: usize,
+    pub range_keys: u32,
+}
+
+/// All that can happen, apart from the arrival of a message.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Event {
+    Submit {
+        client: usize,
+        operation: Operation,
+        deadline: Time,
+    },
+    /// The client dies with its operations open, and a new one takes its place.
+    ReplaceClient {
+        client: usize,
+        seed: u64,
+    },
+    Timeout(Node),
+    Reconnect(Node, ReplicaId),
+    Crash(Slot),
+    /// Starts a process, in place of any that runs in the slot.
+    Boot {
+        slot: Slot,
+        nonce: u64,
+        start: Start,
+        disk: Disk,
+    },
+    Sync(Slot),
+}
+
+impl World {
+    /// A cluster right after `rexkv init`.
+    pub fn new(cast: Cast) -> Self {
+        let mut world = Self {
+            cast,
+            hosts: Vec::new(),
+            clients: (0..cast.clients).map(|client| new_client(cast, client as u64)).collect(),
+            calls: Arc::default(),
+            invariants: Invariants::new(cast.layout),
+            outbox: Vec::new(),
+        };
+        for slot in cast.layout.all().iter().map(Slot::original) {
+            world.boot(Time::ZERO, slot, 0, Start::Genesis, Disk::INTACT);
+        }
+        world
+    }
+
+    pub fn hosts(&self) -> impl Iterator<Item = &Host> + Clone {
+        self.hosts.iter().map(Arc::as_ref)
+    }
+
+    pub fn host(&self, slot: Slot) -> Option<&Host> {
+        self.hosts().find(|host| host.slot == slot)
+    }
+
+    pub fn calls(&self) -> &Calls {
+        &self.calls
+    }
+
+    pub fn is_up(&self, node: Node) -> bool {
+        match node {
+            Node::Replica(slot) => self.host(slot).is_some_and(|host| host.replica.is_some()),
+            Node::Client(_) => true,
+        }
+    }
+
+    pub fn poll_timeout(&self, node: Node) -> Option<Time> {
+        match node {
+            Node::Replica(slot) => self.host(slot)?.replica.as_ref()?.poll_timeout(),
+            Node::Client(client) => self.clients[client].poll_timeout(),
+        }
+    }
+
+    /// The clients with an operation open, and the replicas that are recovering.
+    pub fn waiting(&self) -> impl Iterator<Item = Node> {
+        let clients = (0..self.clients.len()).map(Node::Client);
+        let recovering = self.hosts().filter(|host| host.is_recovering());
+        let recovering = recovering.map(|host| Node::Replica(host.slot));
+        clients.filter(|&client| self.poll_timeout(client).is_some()).chain(recovering)
+    }
+
+    pub fn apply(&mut self, now: Time, event: &Event) -> Result<(), Violation> {
+        match *event {
+            Event::Submit { client, ref operation, deadline } => {
+                let call = Arc::make_mut(&mut self.calls).begin(client, operation.clone());
+                self.on_client(client, |c| c.submit(now, operation.clone(), deadline, call))
+            }
+            Event::ReplaceClient { client, seed } => {
+                self.clients[client] = new_client(self.cast, seed);
+                Ok(())
+            }
+            Event::Timeout(Node::Client(client)) => {
+                self.on_client(client, |client| client.handle_timeout(now))
+            }
+            Event::Reconnect(Node::Client(client), to) => {
+                self.on_client(client, |client| client.handle_connected(to))
+            }
+            Event::Timeout(Node::Replica(slot)) => self.on_host(slot, |host| {
+                host.replica.iter_mut().for_each(|replica| replica.handle_timeout(now));
+            }),
+            Event::Reconnect(Node::Replica(slot), to) => self.on_host(slot, |host| {
+                host.replica.iter_mut().for_each(|replica| replica.handle_connected(to));
+            }),
+            Event::Crash(slot) => self.on_host(slot, Host::crash),
+            Event::Boot { slot, nonce, start, disk } => {
+                self.boot(now, slot, nonce, start, disk);
+                self.on_host(slot, |_| {})
+            }
+            Event::Sync(slot) => self.on_host(slot, Host::sync),
+        }
+    }
+
+    /// `to` is where the message was addressed, or another copy of that replica.
+    pub fn deliver(&mut self, now: Time, message: Envelope, to: Node) -> Result<(), Violation> {
+        match (message.from, to, message.body) {
+            (Node::Replica(from), Node::Client(client), Body::Reply(reply)) => {
+                self.on_client(client, |client| client.handle_reply(now, from.id, reply))
+            }
+            (from, Node::Replica(slot), body) => self.on_host(slot, |h| h.receive(now, from, body)),
+            _ => unreachable!("a client is sent nothing but replies"),
+        }
+    }
+
+    fn boot(&mut self, now: Time, slot: Slot, nonce: u64, start: Start, disk: Disk) {
+        let Cast { layout, rules, range_keys, .. } = self.cast;
+        let nonce = BootNonce(u128::from(nonce).to_be_bytes());
+        let setup = Setup { id: slot.id, nonce, layout, quota_bytes: usize::MAX, range_keys };
+        // A new clone starts from a copy of the original's disk.
+        let earlier = self.host(slot).or(self.host(Slot::original(slot.id)));
+        let log = earlier.map(|host| host.surviving_log(disk)).unwrap_or_default();
+        let host = Arc::new(Host::boot(slot, setup, start, log, rules, now));
+        match self.hosts.binary_search_by_key(&slot, |host| host.slot) {
+            Ok(index) => self.hosts[index] = host,
+            Err(index) => self.hosts.insert(index, host),
+        }
+        self.invariants.on_boot(slot);
+    }
+
+    fn on_host(&mut self, slot: Slot, input: impl FnOnce(&mut Host)) -> Result<(), Violation> {
+        let Some(host) = self.hosts.iter_mut().find(|host| host.slot == slot) else {
+            return Ok(());
+        };
+        let (host, sent) = (Arc::make_mut(host), self.outbox.len());
+        input(host);
+        host.send(&mut self.outbox);
+        self.invariants.watch_replica(host, &self.outbox[sent..])?;
+        self.invariants.check(&self.hosts, self.cast)
+    }
+
+    fn on_client(
+        &mut self,
+        index: usize,
+        input: impl FnOnce(&mut Client<usize, Planted>),
+    ) -> Result<(), Violation> {
+        let (client, mut owes_more) = (Arc::make_mut(&mut self.clients[index]), false);
+        input(client);
+        for to in client.due().iter() {
+            while let Some(request) = client.poll_request(to) {
+                owes_more |= self.invariants.watch_request(&request);
+                let (from, to) = (Node::Client(index), Node::Replica(Slot::original(to)));
+                self.outbox.push(Envelope { from, to, body: Body::Request(request) });
+            }
+        }
+        while let Some((call, result)) = client.poll_completion() {
+            let call = Arc::make_mut(&mut self.calls).end(call, result);
+            owes_more |= self.invariants.watch_result(call);
+        }
+        // No replica has changed, so only a new obligation can break an invariant.
+        if owes_more { self.invariants.check(&self.hosts, self.cast) } else { Ok(()) }
+    }
+}
+
+fn new_client(cast: Cast, seed: u64) -> Arc<Client<usize, Planted>> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let seed = Seed([seed + 1, 0, random.u64(..)]);
+    Arc::new(Client::new(cast.layout, seed, cast.rules))
+}

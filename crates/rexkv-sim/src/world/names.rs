@@ -1,0 +1,77 @@
+//! Who talks, and what they send.
+
+use std::fmt;
+
+use rexkv_proto::ReplicaId;
+use rexkv_proto::message::{PeerReply, PeerRequest, Reply, Request};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Node {
+    Client(usize),
+    Replica(Slot),
+}
+
+/// A place where a replica's process can run. Copies above 0 are clones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot {
+    pub id: ReplicaId,
+    pub copy: u8,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Envelope {
+    pub from: Node,
+    pub to: Node,
+    pub body: Body,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Body {
+    Request(Request),
+    Reply(Reply),
+    PeerRequest(PeerRequest),
+    PeerReply(PeerReply),
+}
+
+impl Node {
+    pub fn slot(self) -> Option<Slot> {
+        match self {
+            Self::Replica(slot) => Some(slot),
+            Self::Client(_) => None,
+        }
+    }
+}
+
+impl Slot {
+    pub fn original(id: ReplicaId) -> Self {
+        Self { id, copy: 0 }
+    }
+}
+
+impl Envelope {
+    pub fn is_request(&self) -> bool {
+        matches!(self.body, Body::Request(_) | Body::PeerRequest(_))
+    }
+
+    /// The node that opened the link on which this travels, and the replica that it dialled.
+    pub fn link(&self) -> (Node, ReplicaId) {
+        let (asker, replica) =
+            if self.is_request() { (self.from, self.to) } else { (self.to, self.from) };
+        (asker, replica.slot().expect("only replicas are asked").id)
+    }
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Client(index) => char::from(b'A' + *index as u8).fmt(f),
+            Self::Replica(slot) => slot.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "r{}{}", self.id, "'".repeat(self.copy.into()))
+    }
+}
