@@ -2,7 +2,7 @@
 //!
 //! A [`world::World`] holds the production state machines and checks the invariants after every
 //! step. Three drivers decide what happens to it: [`random`] draws a schedule from a seed,
-//! [`scenarios`] plays written ones, and `tests/search.rs` tries them all within bounds.
+//! [`scenarios`] plays written ones, and `tests/sim/search.rs` tries them all within bounds.
 //! `docs/safety.md` says what that covers.
 
 pub mod execution;

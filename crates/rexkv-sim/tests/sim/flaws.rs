@@ -1,0 +1,36 @@
+//! The checks can fail: each planted flaw makes one of them do so.
+
+use rexkv_proto::rules::Flaw;
+use rexkv_sim::random::{Plan, campaign};
+use rexkv_sim::scenarios;
+use rexkv_sim::script::Ending;
+use rexkv_sim::shrink::shrink;
+use rexkv_sim::transcript::Line;
+
+/// Those that random runs meet too rarely for a quick test.
+const SCRIPTED: &[Flaw] = &[Flaw::LateAcks];
+
+#[test]
+fn random_runs_catch_each_flaw_and_shrink_the_failure() {
+    for &flaw in Flaw::ALL.iter().filter(|flaw| !SCRIPTED.contains(flaw)) {
+        let report = campaign(0..100_000, Some(flaw), 2, |_| {});
+        let plan = Plan::draw(report.failed_seed.unwrap_or_else(|| panic!("{flaw:?} is missed")));
+        assert_eq!(plan.run(None).violation, None, "only the flaw is to blame: {plan}");
+
+        let failed = plan.run(Some(flaw));
+        let shrunk = shrink(&failed);
+        assert_eq!(shrunk.violation.unwrap().broken, failed.violation.unwrap().broken, "{flaw:?}");
+        assert!(shrunk.steps.len() < failed.steps.len(), "{flaw:?}");
+        assert!(matches!(shrunk.transcript.unwrap().lines.last(), Some(Line::Alarm(_))));
+    }
+}
+
+#[test]
+fn scripts_catch_the_rest() {
+    for &flaw in SCRIPTED {
+        let scenario = scenarios::ALL.iter().find(|scenario| scenario.flaw == Some(flaw)).unwrap();
+        let acts = (scenario.play)();
+        assert!(matches!(acts[0].ending, Ending::Broke(_)), "{flaw:?}");
+        assert!(matches!(acts[1].ending, Ending::Finished(_)), "{flaw:?}");
+    }
+}

@@ -1,0 +1,7 @@
+//! The protocol under seeded, scripted and exhaustive schedules.
+
+mod delays;
+mod flaws;
+mod random;
+mod scenarios;
+mod search;
