@@ -6,8 +6,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rexkv_net::Config;
+use rexkv_net::attest::TestPlatform;
 use rexkv_proto::{Layout, Mode, ReplicaId};
-use rexkv_server::admin::{Init, Survey, pin_configs};
+use rexkv_server::admin::{Init, Scaffold, Survey, free_addresses, pin_configs};
 
 use crate::failure::Failure;
 use crate::options::ModeName;
@@ -34,6 +35,21 @@ pub fn showcase(mode: ModeName) -> Layout {
 }
 
 impl LocalCluster {
+    /// Founds a cluster on free ports, with its files in `dir`. If `attested`, its links carry
+    /// software evidence under a test root.
+    pub async fn create(dir: &Path, layout: Layout, attested: bool) -> Result<Self, Failure> {
+        let peers = free_addresses(layout.replicas()).map_err(Failure::usage)?;
+        let mut scaffold = Scaffold::new(layout, peers);
+        if attested {
+            let platform = TestPlatform::create(&dir.join("platform")).map_err(Failure::usage)?;
+            let measurement = rexkv_net::random();
+            scaffold.policy = Some(platform.policy_toml(&measurement));
+            scaffold.attestation = Some(platform.attestation_toml(&measurement));
+        }
+        scaffold.write(dir)?;
+        Self::start(dir).await
+    }
+
     /// Starts the replicas whose configs are in `dir`, and returns once all are active. Unless they
     /// keep their data on disk, they found a new cluster.
     pub async fn start(dir: &Path) -> Result<Self, Failure> {

@@ -5,6 +5,7 @@ mod output;
 
 mod attest;
 mod backup;
+mod bench;
 mod cas;
 mod cert;
 mod check;
@@ -102,6 +103,8 @@ enum Command {
     Sim(sim::Args),
     /// Check that a recorded history is linearizable
     Check(check::Args),
+    /// Measure a cluster under a load whose answers are verified
+    Bench(bench::Args),
     /// Print shell completions
     Completions(manual::CompletionsArgs),
     /// Write the man pages
@@ -139,6 +142,7 @@ fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Attest(args) => attest::run(args),
         Command::Sim(args) => sim::run(&args),
         Command::Check(args) => check::run(args),
+        Command::Bench(args) => block_on(bench::run(options, args)),
         Command::Completions(args) => manual::completions(&args),
         Command::Man(args) => manual::man(&args),
     }

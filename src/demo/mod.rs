@@ -8,10 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rexkv_client::Client;
-use rexkv_net::attest::TestPlatform;
 use rexkv_net::config::Bytes;
 use rexkv_proto::{Layout, Mode, ReplicaId};
-use rexkv_server::admin::{Scaffold, free_addresses};
 
 use self::files::Files;
 use self::traffic::Traffic;
@@ -45,16 +43,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
 async fn show(args: &Args, files: &Files, dir: &Path) -> Result<(), Failure> {
     let layout = showcase(args.mode);
-    let mut scaffold =
-        Scaffold::new(layout, free_addresses(layout.replicas()).map_err(Failure::usage)?);
-    if args.attested {
-        let platform = TestPlatform::create(&dir.join("platform")).map_err(Failure::usage)?;
-        let measurement = rexkv_net::random();
-        scaffold.policy = Some(platform.policy_toml(&measurement));
-        scaffold.attestation = Some(platform.attestation_toml(&measurement));
-    }
-    scaffold.write(dir)?;
-    let mut cluster = LocalCluster::start(dir).await?;
+    let mut cluster = LocalCluster::create(dir, layout, args.attested).await?;
     let links = if args.attested { "attested TLS links (software evidence)" } else { "mutual TLS" };
     say!("Started {}, on {links}.", headline(layout));
 

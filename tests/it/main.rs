@@ -1,4 +1,14 @@
 //! Tests on real processes. They share one binary, which is linked once.
 
+mod attested;
+mod bad_input;
+mod commands;
+mod counters;
 mod demo;
+mod dev;
+mod field_reports;
+mod guard;
 mod harness;
+mod identities;
+mod modes;
+mod samples;

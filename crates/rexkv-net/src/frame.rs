@@ -91,6 +91,11 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         self.buffer[start..][..HEADER_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
     }
 
+    /// For tests that send bytes which are no frame.
+    pub fn output(&mut self) -> &mut W {
+        &mut self.output
+    }
+
     pub fn pending_bytes(&self) -> usize {
         self.buffer.len()
     }

@@ -35,6 +35,9 @@ pub struct Timestamp {
 pub struct Ballot {
     pub round: u64,
     pub author: Author,
+    /// How long a distant proposer, which keeps being outbid, asks its rivals to hold back. It is
+    /// advice, and never decides the order of two ballots, since their authors differ.
+    pub needs_ms: u16,
 }
 
 /// Orders everything that a key ever holds. An update keeps the timestamp of the value that it
@@ -172,7 +175,7 @@ mod tests {
     use super::*;
 
     fn ballot(round: u64, client: u64) -> Ballot {
-        Ballot { round, author: Author { client, sequence: 0 } }
+        Ballot { round, author: Author { client, sequence: 0 }, needs_ms: 0 }
     }
 
     #[test]

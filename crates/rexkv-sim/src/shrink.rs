@@ -47,6 +47,7 @@ pub fn shrink(failed: &Execution) -> Execution {
         // The endless retries are not worth reading.
         let mut transcript = execution.transcript.take();
         execution.settle();
+        execution.steps.truncate(steps.len());
         transcript.iter_mut().for_each(|t| t.caption("The network turns fair."));
         execution.transcript = transcript;
         execution.check_finished();

@@ -1,6 +1,7 @@
 //! A cluster of real `rexkv serve` processes, set up the way a user would.
 
 mod command;
+mod mock;
 mod raw;
 
 use std::fs::{self, File};
@@ -9,7 +10,7 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 pub use command::{Process, Ran, command, rexkv, run};
-pub use raw::Raw;
+pub use raw::{Raw, runtime};
 use rexkv_client::blocking::Client;
 pub use rustix::process::Signal;
 use serde_json::Value;
@@ -137,7 +138,11 @@ impl Cluster {
     }
 
     pub fn log(&self, id: usize) -> String {
-        fs::read_to_string(self.path(&format!("replica-{id}.log"))).unwrap_or_default()
+        self.log_of(&format!("replica-{id}"))
+    }
+
+    pub fn log_of(&self, name: &str) -> String {
+        fs::read_to_string(self.path(&format!("{name}.log"))).unwrap_or_default()
     }
 
     /// Runs a command with `NAME.toml`. It is patient, unless `arguments` give a timeout.

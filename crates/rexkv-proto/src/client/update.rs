@@ -193,7 +193,7 @@ impl<T> Lane<T> {
         let intent = if changing { Intent::Change } else { Intent::Read };
         self.batch_end = batch().next_back().map_or(0, |last| last.serial + 1);
         (self.newest, self.retry_at, self.began) = (Stored::default(), None, context.now);
-        let ballot = Ballot { round: self.round, author: context.new_author() };
+        let ballot = Ballot { round: self.round, author: context.new_author(), needs_ms: 0 };
         Ask::Prepare { key: self.key.clone(), ballot, room, intent }
     }
 

@@ -101,19 +101,25 @@ impl Network {
         up_to(random, longest)
     }
 
-    /// The copy of replica `id` that the host lets `asker` reach.
-    pub fn steer(&mut self, random: &mut Rng, world: &World, asker: Node, id: ReplicaId) -> Slot {
+    /// The running copy of replica `id`, other than `asker` itself, that the host lets it reach.
+    pub fn steer(
+        &mut self,
+        random: &mut Rng,
+        world: &World,
+        asker: Node,
+        id: ReplicaId,
+    ) -> Option<Slot> {
         let copies = world.hosts().filter(|host| host.slot.id == id && host.replica.is_some());
         let mut copies = copies.map(|host| host.slot).filter(|&s| Node::Replica(s) != asker);
         let count = copies.clone().count();
         if count < 2 {
-            return copies.next().unwrap_or(Slot::original(id));
+            return copies.next();
         }
         let known = self.routes.iter().position(|&(node, slot)| node == asker && slot.id == id);
         let kept = known.map(|index| self.routes.swap_remove(index).1);
         let kept = kept.filter(|_| !chance(random, self.weather.steer_percent));
-        let slot = kept.or_else(|| copies.nth(below(random, count))).expect("there are copies");
+        let slot = kept.or_else(|| copies.nth(below(random, count)))?;
         self.routes.push((asker, slot));
-        slot
+        Some(slot)
     }
 }

@@ -117,10 +117,10 @@ impl Run<'_> {
         let (world, envelope) = (&self.execution.world, &self.execution.messages[message].envelope);
         let (asker, replica) = envelope.link();
         let to = match envelope.is_request() {
-            true => Node::Replica(self.network.steer(&mut self.random, world, asker, replica)),
-            false => envelope.to,
+            true => self.network.steer(&mut self.random, world, asker, replica).map(Node::Replica),
+            false => Some(envelope.to),
         };
-        if world.is_up(to) {
+        if let Some(to) = to.filter(|&to| world.is_up(to)) {
             self.step(to, Step::Deliver { message, to });
         }
     }

@@ -80,6 +80,12 @@ pub const ALL: &[Scenario] = &[
         play: rare::late_acks,
     },
     Scenario {
+        name: "copied-ballot",
+        summary: "recovery spreads a half-done update, so a one-round read must check promises",
+        flaw: Some(Flaw::ReadIgnoresPromises),
+        play: rare::copied_ballot,
+    },
+    Scenario {
         name: "clone-split",
         summary: "clones split a cluster whose n is above 2d+1, and not one at 2d+1",
         flaw: None,

@@ -1,9 +1,10 @@
 //! Schedules that take too many coincidences for random runs to find them reliably.
 
 use rexkv_proto::Mode;
+use rexkv_proto::client::Change;
 use rexkv_proto::rules::Flaw;
 
-use crate::script::{A, Act, B, Script, copy_of, r};
+use crate::script::{A, Act, B, C, Script, copy_of, r};
 
 pub(super) fn late_acks() -> Vec<Act> {
     let play = |flaw| {
@@ -32,6 +33,33 @@ pub(super) fn late_acks() -> Vec<Act> {
     vec![
         play(Some(Flaw::LateAcks)).end("If r4's late ack counts, the write is not durable"),
         play(None).end("rexkv: it counts only after another read_quorum(CV)"),
+    ]
+}
+
+pub(super) fn copied_ballot() -> Vec<Act> {
+    let play = |flaw| {
+        let mut s = Script::new(3, Mode::Rex { down: 1 }, flaw);
+        s.update(A, Change::Add(10));
+        s.ask(A, &[r(1), r(2)]);
+        s.say("A's accept reaches only r1.");
+        s.ask(A, &[r(1)]);
+        s.crash(A);
+        s.update(B, Change::Add(1));
+        s.say("B's quorum has not seen it, so B is about to replace it.");
+        s.ask(B, &[r(2), r(3)]);
+        s.restart(r(2));
+        s.briefly("r2 recovers: A's value from r1, and B's promise from r3.", |s| {
+            s.talk(r(2), &[r(1), r(3)]);
+        });
+        s.say("Now a write quorum holds a value that no write quorum accepted.");
+        s.read(C);
+        s.ask(C, &[r(1), r(2)]);
+        s.talk(B, &[r(2), r(3)]);
+        s
+    };
+    vec![
+        play(Some(Flaw::ReadIgnoresPromises)).end("If agreement is enough, C reads a lost update"),
+        play(None).end("rexkv: the higher promise at r2 sends the read round again"),
     ]
 }
 

@@ -125,7 +125,7 @@ fn stored(stored: &Stored) -> String {
     value(&stored.value) + &suffix.unwrap_or_default()
 }
 
-fn ballot(Ballot { round, author }: Ballot) -> String {
+fn ballot(Ballot { round, author, .. }: Ballot) -> String {
     format!("b{round}.{}.{}", author.client % 100, author.sequence)
 }
 

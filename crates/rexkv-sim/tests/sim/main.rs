@@ -2,6 +2,7 @@
 
 mod delays;
 mod flaws;
+mod pacing;
 mod random;
 mod scenarios;
 mod search;

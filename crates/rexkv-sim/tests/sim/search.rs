@@ -30,6 +30,7 @@ struct Bounds {
 }
 
 #[derive(Debug, Clone, Hash)]
+#[expect(clippy::derived_hash_with_manual_eq, reason = "equality is defined by that hash")]
 struct State {
     world: World,
     network: Vec<Request>,

@@ -1,0 +1,201 @@
+//! Version 1 of the wire format: its bytes never change, and no bytes upset its decoders.
+
+use std::fmt::Debug;
+use std::io::ErrorKind;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
+use rexkv_net::frame::{FrameReader, MAX_FRAME_BYTES, decode, encode};
+use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
+use rexkv_net::{Charter, ClusterId};
+use rexkv_proto::message::*;
+use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
+use rexkv_proto::table::Entry;
+use rexkv_proto::{BootNonce, CrashVector, Incarnation, Key, Value};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const NONCE: BootNonce = BootNonce([0xb0; 16]);
+const INCARNATION: Incarnation = Incarnation { number: 300, nonce: NONCE };
+const BALLOT: Ballot = Ballot { round: 5, author: Author { client: 6, sequence: 7 }, needs_ms: 8 };
+const PEER_ID: PeerRequestId = PeerRequestId { nonce: NONCE, round: 9 };
+
+fn key() -> Key {
+    Key::new(b"key").unwrap()
+}
+
+fn cell() -> Cell {
+    let mut record = Record::default();
+    record.add(BALLOT);
+    Cell::holding(Stored {
+        timestamp: Timestamp { counter: 1, author: Author { client: 2, sequence: 3 } },
+        value: Value::new(b"value").ok(),
+        accepted: Some(Arc::new(Accepted { ballot: BALLOT, record })),
+    })
+}
+
+fn numbered<T>(items: impl IntoIterator<Item = T>) -> Vec<(RequestId, T)> {
+    (0..).map(|task| RequestId { task, round: 1 }).zip(items).collect()
+}
+
+fn to_replica() -> Vec<ToReplica> {
+    let room = Some(Room { replace_bytes: 5, append_bytes: 4 });
+    let items = numbered([
+        Ask::ReadTag { key: key(), room },
+        Ask::Read { key: key() },
+        Ask::Write { key: key(), stored: Stored::default(), intent: Intent::Read },
+        Ask::Prepare { key: key(), ballot: BALLOT, room, intent: Intent::Change },
+        Ask::Accept { key: key(), stored: cell().stored, intent: Intent::Change },
+        Ask::List { prefix: None, after: Some(key()), limit: 1000 },
+    ]);
+    let peer = [
+        PeerAsk::ReadPreCv,
+        PeerAsk::Write { claim: Claim::PreCv(2), yours: INCARNATION },
+        PeerAsk::Write { claim: Claim::Cv(INCARNATION), yours: Incarnation::default() },
+        PeerAsk::ReadCv,
+        PeerAsk::ReadState { incarnation: INCARNATION, after: Some(key()), limit: 7 },
+    ];
+    let admin = [
+        Admin::Init { record: vec![1, 2], replace_pin: true },
+        Admin::BeginLoad,
+        Admin::Load(vec![(key(), Value::from_number(1))]),
+        Admin::Refill,
+        Admin::Dump { after: Some(key()) },
+    ];
+    let mut all = vec![ToReplica::Request(Request { items }), ToReplica::Status];
+    all.extend(peer.map(|ask| ToReplica::Peer(PeerRequest { id: PEER_ID, ask })));
+    all.extend(admin.map(ToReplica::Admin));
+    all
+}
+
+fn from_replica() -> Vec<FromReplica> {
+    let mut vector = CrashVector::default();
+    vector.raise(2.try_into().unwrap(), INCARNATION);
+    let (vector, entries) = (Arc::new(vector), vec![Entry { key: key(), cell: cell() }]);
+    let row = Row { key: key(), tag: cell().stored.tag(), present: true, contested: false };
+    let items = numbered([
+        Answer::Tag(row.tag),
+        Answer::Cell(cell()),
+        Answer::Ack,
+        Answer::Outbid(BALLOT),
+        Answer::Page(Page { rows: vec![row], more: true }),
+        Answer::NotReady,
+        Answer::Full,
+        Answer::Denied,
+    ]);
+    let (crash_vector, pre_cv) = (vector.clone(), vec![1, 2]);
+    let peer = [
+        PeerAnswer::PreCv { number: 4, crash_vector: vector.clone() },
+        PeerAnswer::Ack(INCARNATION),
+        PeerAnswer::Cv(vector.clone()),
+        PeerAnswer::State(StateRange {
+            crash_vector,
+            pre_cv,
+            entries: entries.clone(),
+            more: false,
+        }),
+        PeerAnswer::NotReady,
+    ];
+    let mut all = vec![
+        FromReplica::Reply(Reply { crash_vector: vector, items }),
+        FromReplica::Status("{}".into()),
+        FromReplica::Done,
+        FromReplica::Range { entries, more: true },
+        FromReplica::Refused("no".into()),
+        FromReplica::Busy,
+    ];
+    all.extend(peer.map(|answer| FromReplica::Peer(PeerReply { id: PEER_ID, answer })));
+    all
+}
+
+fn bodies<T: Serialize + DeserializeOwned + PartialEq + Debug>(messages: &[T]) -> Vec<Vec<u8>> {
+    let body = |message| {
+        let mut body = Vec::new();
+        encode(message, &mut body);
+        assert_eq!(&decode::<T>(&body).unwrap(), message);
+        body
+    };
+    messages.iter().map(body).collect()
+}
+
+fn every_message() -> Vec<Vec<u8>> {
+    let welcome = Welcome { nonce: NONCE, record: Some(vec![1]), evidence: Some(vec![2, 3]) };
+    let hello = Hello { cluster: Some(ClusterId([0xc1; 32])), evidence: Some((NONCE, vec![4])) };
+    let greetings = bodies::<Greeting>(&[Ok(welcome), Err("no".into())]);
+    [greetings, bodies(&[hello]), bodies(&to_replica()), bodies(&from_replica())].concat()
+}
+
+/// Reads frames until the first error, and returns that with the memory that the reader held.
+fn read_all<T: DeserializeOwned>(stream: &[u8]) -> (Vec<T>, ErrorKind, usize) {
+    let (mut reader, mut messages) = (FrameReader::new(stream), Vec::new());
+    loop {
+        let polled = pin!(reader.next()).poll(&mut Context::from_waker(Waker::noop()));
+        match polled {
+            Poll::Ready(Ok(message)) => messages.push(message),
+            Poll::Ready(Err(error)) => return (messages, error.kind(), reader.buffer_capacity()),
+            Poll::Pending => unreachable!("a slice never blocks"),
+        }
+    }
+}
+
+#[test]
+fn the_bytes_of_version_1_never_change() {
+    let lines: String = every_message().iter().map(|body| hex::encode(body) + "\n").collect();
+    assert_eq!(lines, include_str!("wire-v1.hex"));
+}
+
+#[test]
+fn a_batch_over_the_limit_is_refused() {
+    let request = |count| {
+        let mut body = Vec::new();
+        encode(&Request { items: numbered(vec![Ask::Read { key: key() }; count]) }, &mut body);
+        decode::<Request>(&body)
+    };
+    assert!(request(BATCH_ITEMS).is_ok() && request(BATCH_ITEMS + 1).is_err());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn whatever_an_altered_message_decodes_to_survives_another_round(
+        mut body in select(every_message()),
+        changes in prop::collection::vec((any::<Index>(), any::<u8>()), 0..4),
+    ) {
+        changes.iter().for_each(|(index, byte)| *index.get_mut(&mut body) = *byte);
+        bodies(&Vec::from_iter(decode::<ToReplica>(&body)));
+        bodies(&Vec::from_iter(decode::<FromReplica>(&body)));
+        bodies(&Vec::from_iter(decode::<Greeting>(&body)));
+        bodies(&Vec::from_iter(decode::<Hello>(&body)));
+        prop_assert!(Charter::parse(body).is_err());
+    }
+
+    #[test]
+    fn a_stream_cut_anywhere_gives_a_prefix_of_its_messages(cut in any::<Index>()) {
+        let frame = |body: &Vec<u8>| [&(body.len() as u32).to_be_bytes()[..], body].concat();
+        let stream: Vec<u8> = bodies(&to_replica()).iter().flat_map(frame).collect();
+        let (messages, error, _) = read_all::<ToReplica>(&stream[..cut.index(stream.len())]);
+        prop_assert!(to_replica().starts_with(&messages) && messages.len() < to_replica().len());
+        prop_assert_eq!(error, ErrorKind::UnexpectedEof);
+    }
+
+    #[test]
+    fn a_claimed_length_reserves_nothing(
+        claimed in 100..2 * MAX_FRAME_BYTES,
+        sent in prop::collection::vec(any::<u8>(), 0..100),
+    ) {
+        let stream = [&(claimed as u32).to_be_bytes()[..], &sent].concat();
+        let (_, error, held) = read_all::<ToReplica>(&stream);
+        prop_assert_eq!(error == ErrorKind::InvalidData, claimed > MAX_FRAME_BYTES);
+        prop_assert!(held <= 16 << 10);
+    }
+}

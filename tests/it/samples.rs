@@ -1,0 +1,33 @@
+//! What users stored with format 1, which every later version must still open.
+//!
+//! The samples are never regenerated. A new format gets new ones beside them.
+
+use std::fs;
+use std::path::Path;
+
+use rexkv_client::blocking::GuardedFile;
+
+use crate::harness::{Cluster, copy_dir};
+
+#[test]
+fn a_durable_replica_a_guarded_file_and_a_guarded_tree_of_format_1_open() {
+    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples/v1");
+    let mut cluster = Cluster::configured(1, &["--mode", "durable", "--faulty", "0"]);
+    copy_dir(&sample, &cluster.path("v1"));
+    fs::rename(cluster.path("v1/data"), cluster.path("data-1")).unwrap();
+    fs::rename(cluster.path("v1/seal"), cluster.path("replica-1.seal")).unwrap();
+    let id = fs::read_to_string(sample.join("cluster-id")).unwrap();
+    for name in ["replica-1", "client"] {
+        cluster.edit(name, "ca =", &format!("cluster = \"{}\"\nca =", id.trim()));
+    }
+    cluster.start(1);
+
+    cluster.cli(&["list"]).prints("counter\nempty\ngreeting\npin-lock\ntree\n");
+    cluster.cli(&["get", "greeting"]).prints("hello");
+    cluster.cli(&["get", "empty"]).prints("");
+    cluster.cli(&["incr", "counter"]).prints("43\n");
+    cluster.cli(&["guard", "check", "tree", &cluster.file("v1/tree")]).prints("1\n");
+    let mut file = GuardedFile::new(&cluster.client(), "pin-lock", cluster.path("v1/guarded"));
+    let content = br#"{"pin":"1234","secret":"sample","attempts_left":3}"#;
+    assert_eq!(file.load().unwrap().unwrap(), content);
+}
