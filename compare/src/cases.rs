@@ -1,0 +1,196 @@
+//! One round: every measurement once, with the two sides of each ratio next to each other in time.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use rexkv_load::{Report, Workload};
+use rustix::process::Signal;
+
+use crate::etcd::Etcd;
+use crate::process::output;
+use crate::redis::{self, Redis};
+use crate::rexkv::Cluster;
+
+const TMPFS: &str = "/dev/shm";
+const SECONDS: u64 = 3;
+const DURABLE: &str = "--faulty 1";
+
+#[derive(Default)]
+pub struct Figures(pub HashMap<String, f64>);
+
+pub struct Bench {
+    pub binary: PathBuf,
+    /// A directory on a real disk.
+    pub disk: PathBuf,
+}
+
+impl Figures {
+    fn add(&mut self, name: &str, value: f64) {
+        eprintln!("{name}: {value:.3}");
+        self.0.insert(name.into(), value);
+    }
+
+    /// The rate, and the median latency of the load's one kind of operation.
+    fn load(&mut self, name: &str, report: Report) {
+        self.add(name, report.per_second);
+        let median = report.latency.values().next().map_or(f64::NAN, |latency| latency.p50_ms);
+        self.add(&format!("{name} p50"), median);
+    }
+}
+
+impl Bench {
+    pub fn round(&self) -> Result<Figures> {
+        let mut figures = Figures::default();
+        self.against_etcd(&mut figures)?;
+        self.other_loads(&mut figures)?;
+        self.against_redis(&mut figures)?;
+        self.at_scale(&mut figures)?;
+        self.on_disks(&mut figures)?;
+        Ok(figures)
+    }
+
+    fn against_etcd(&self, figures: &mut Figures) -> Result<()> {
+        let (mut cluster, etcd) = (self.rex(3)?, Etcd::start(Path::new(TMPFS))?);
+        for (mix, concurrency) in [("put", 256), ("get", 256), ("put", 1), ("get", 1)] {
+            let name = format!("{mix} {concurrency}");
+            figures
+                .load(&name, cluster.bench(&flags(mix, &format!("--concurrency {concurrency}")))?);
+            figures.load(&format!("etcd {name}"), etcd.bench(workload(mix, concurrency)?)?);
+        }
+        let failover =
+            Workload { keys: 4, duration: Duration::from_secs(6), ..workload("put", 4)? };
+        figures.add("etcd pause", etcd.lose_leader(failover)?.longest_pause_ms);
+
+        let mut longest = 0f64;
+        for (index, signal) in (0..3).flat_map(|i| [(i, Signal::KILL), (i, Signal::STOP)]) {
+            let load =
+                cluster.begin_bench("--mix put --keys 4 --concurrency 4 --duration 1500ms")?;
+            sleep(Duration::from_millis(500));
+            cluster.replicas[index].signal(signal)?;
+            longest = longest.max(load.finish()?.longest_pause_ms);
+            cluster.restart(index)?;
+        }
+        figures.add("pause", longest);
+        Ok(())
+    }
+
+    fn other_loads(&self, figures: &mut Figures) -> Result<()> {
+        for (name, replicas, mix, more) in [
+            ("plain", 3, "put", ""),
+            ("incr 256", 3, "incr", ""),
+            ("five put", 5, "put", ""),
+            ("plain get", 3, "get", ""),
+            ("five get", 5, "get", ""),
+            ("plain 1", 3, "put", "--concurrency 1"),
+            ("incr 1", 3, "incr", "--concurrency 1"),
+            ("hot 1", 3, "incr", "--keys 1 --concurrency 1"),
+            ("hot 16", 3, "incr", "--keys 1 --concurrency 16 --clients 16"),
+            ("large put", 3, "put", "--keys 100 --value-size 1MiB --concurrency 4"),
+            ("large get", 3, "get", "--keys 100 --value-size 1MiB --concurrency 4"),
+            ("crowd", 3, "put", "--concurrency 1000 --clients 1000"),
+        ] {
+            figures.load(name, self.rex(replicas)?.bench(&flags(mix, more))?);
+        }
+        let line = format!("bench --json --local rex --attested {}", flags("put", ""));
+        let json = output(Command::new(&self.binary).args(line.split_whitespace()))?;
+        let results: serde_json::Value = serde_json::from_str(&json)?;
+        figures.add("verify", results["attestation_ms"].as_f64().context("no attestation time")?);
+        figures.load("attested", serde_json::from_value(results)?);
+        Ok(())
+    }
+
+    fn against_redis(&self, figures: &mut Figures) -> Result<()> {
+        let (cluster, redis) = (self.rex(3)?, Redis::start()?);
+        let (_gateway, port) = cluster.gateway()?;
+        let sides = [("gateway", port), ("redis", redis.port)];
+        sides.iter().try_for_each(|&(_, port)| redis::fill(port, 100_000))?;
+        for (shape, flags) in [("c50", "-c 50 -n 100000"), ("p16", "-c 16 -P 16 -n 600000")] {
+            for test in ["set", "get"] {
+                for (side, port) in sides {
+                    figures.add(
+                        &format!("{side} {test} {shape}"),
+                        redis::benchmark(port, test, flags)?,
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn at_scale(&self, figures: &mut Figures) -> Result<()> {
+        let mut cluster = self.rex(3)?;
+        for (size, keys) in [("small", 100_000), ("big", 1_000_000)] {
+            for mix in ["put", "get"] {
+                figures.load(
+                    &format!("{size} {mix}"),
+                    cluster.bench(&flags(mix, &format!("--keys {keys}")))?,
+                );
+            }
+            figures.add(&format!("{size} memory"), cluster.replicas[1].resident_mib()?);
+            figures.add(&format!("{size} recovery"), cluster.restart(0)?.as_secs_f64());
+        }
+        let load = cluster.begin_bench("--keys 1000000 --duration 15s")?;
+        sleep(Duration::from_secs(3));
+        let killed = load.began.elapsed();
+        let recovery = cluster.restart(0)?;
+        let report = load.finish()?;
+        let rate =
+            |from, to| report.rate_between(from, to).context("the recovery outlasted the load");
+        figures.add("busy recovery", recovery.as_secs_f64());
+        figures.add("before recovery", rate(Duration::ZERO, killed)?);
+        figures.add("during recovery", rate(killed, killed + recovery)?);
+        drop(cluster);
+
+        let redis = Redis::start()?;
+        redis::fill(redis.port, 1_000_000)?;
+        figures.add("redis memory", redis.process.resident_mib()?);
+        Ok(())
+    }
+
+    fn on_disks(&self, figures: &mut Figures) -> Result<()> {
+        let put = flags("put", "");
+        figures.load("diskless", self.rex(3)?.bench(&put)?);
+        let mut cluster = Cluster::start(&self.binary, Path::new(TMPFS), 4, DURABLE)?;
+        figures.load("durable tmpfs", cluster.bench(&put)?);
+        cluster.bench("--mix put --keys 1000000 --operations 1")?;
+        figures.add("open", cluster.restart(0)?.as_secs_f64());
+        drop(cluster);
+
+        for concurrency in [256, 1] {
+            let cluster = Cluster::start(&self.binary, &self.disk, 4, DURABLE)?;
+            let report = cluster.bench(&format!("{put} --concurrency {concurrency}"))?;
+            figures.load(&format!("durable disk {concurrency}"), report);
+            drop(cluster);
+            let report = Etcd::start(&self.disk)?.bench(workload("put", concurrency)?)?;
+            figures.load(&format!("etcd disk {concurrency}"), report);
+        }
+        Ok(())
+    }
+
+    fn rex(&self, replicas: usize) -> Result<Cluster> {
+        Cluster::start(&self.binary, Path::new(TMPFS), replicas, "")
+    }
+}
+
+fn flags(mix: &str, more: &str) -> String {
+    format!("--mix {mix} --duration {SECONDS}s {more}")
+}
+
+/// The defaults of `rexkv bench`.
+fn workload(mix: &str, concurrency: usize) -> Result<Workload> {
+    Ok(Workload {
+        mix: mix.parse().map_err(|error: String| anyhow!(error))?,
+        prefix: b"~bench/".into(),
+        keys: 100_000,
+        value_bytes: 256,
+        skew: 0.0,
+        concurrency,
+        rate: None,
+        duration: Duration::from_secs(SECONDS),
+        operations: None,
+    })
+}

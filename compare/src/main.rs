@@ -1,0 +1,71 @@
+//! `cargo run --release --manifest-path compare/Cargo.toml [ROUNDS]`
+//!
+//! Builds rexkv, measures it beside etcd and Redis on loopback, and rewrites the table in
+//! `docs/performance.md` and the chart beside it.
+
+mod cases;
+mod chart;
+mod etcd;
+mod process;
+mod redis;
+mod rexkv;
+mod table;
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::process::output;
+
+const BEGIN: &str = "<!-- compare: begin -->\n";
+const END: &str = "<!-- compare: end -->";
+
+fn main() -> Result<()> {
+    let rounds = std::env::args().nth(1).map_or(Ok(3), |text| text.parse::<usize>());
+    let rounds = rounds.ok().filter(|&rounds| rounds >= 3).context("ROUNDS must be 3 or more")?;
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let (page, binary) = (root.join("docs/performance.md"), root.join("target/release/rexkv"));
+    let mut build = Command::new(env!("CARGO"));
+    build.args(["build", "--release", "--target-dir", "target"]).current_dir(&root);
+    ensure!(build.status()?.success(), "rexkv did not build");
+    let setting = setting(&binary, rounds)?;
+
+    let bench = cases::Bench { binary, disk: root.join("target") };
+    let figures = (1..=rounds).map(|round| {
+        eprintln!("== round {round} of {rounds}");
+        bench.round()
+    });
+    let rows = table::rows(&figures.collect::<Result<Vec<_>>>()?);
+    let section = format!("{setting}\n\n{}", table::markdown(&rows));
+    println!("{section}");
+
+    let text = fs::read_to_string(&page)?;
+    let parts = text.split_once(BEGIN).zip(text.split_once(END));
+    let ((before, _), (_, after)) = parts.context("docs/performance.md has lost its markers")?;
+    fs::write(&page, format!("{before}{BEGIN}{section}{END}{after}"))?;
+    Ok(fs::write(root.join("docs/performance.svg"), chart::svg(&rows))?)
+}
+
+fn setting(binary: &Path, rounds: usize) -> Result<String> {
+    let version = |program: &Path| {
+        let text = output(Command::new(program).arg("--version"))?;
+        let mut words = text.split([' ', '=', '\n']);
+        let number = words.find(|word| word.starts_with(|c: char| c.is_ascii_digit()));
+        number.map(String::from).context("it prints no version")
+    };
+    let cpu = fs::read_to_string("/proc/cpuinfo")?;
+    let field = |name: &str| {
+        let line = cpu.lines().find(|line| line.starts_with(name));
+        line.and_then(|line| line.split(": ").nth(1)).unwrap_or("unknown")
+    };
+    Ok(format!(
+        "rexkv {}, etcd {} and Redis {}, on {} cores ({}), in {rounds} rounds.",
+        version(binary)?,
+        version(Path::new("etcd"))?,
+        version(Path::new("redis-server"))?,
+        std::thread::available_parallelism()?,
+        field("model name"),
+    ))
+}

@@ -1,0 +1,120 @@
+//! Which figures are set against each other, with what target.
+
+use self::Target::{AtLeast, AtMost, Unset};
+use crate::cases::Figures;
+
+/// For the ratio, or for the figure itself if it has nothing beside it.
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtLeast(f64),
+    AtMost(f64),
+    Unset,
+}
+
+pub struct Row {
+    pub case: &'static str,
+    pub unit: &'static str,
+    pub ours: f64,
+    pub against: Option<Against>,
+    target: Target,
+}
+
+pub struct Against {
+    pub name: &'static str,
+    pub figure: f64,
+    /// The lowest, the median and the highest of the rounds' ratios.
+    ratios: [f64; 3],
+}
+
+/// The case, its unit, rexkv's figure, what it is set against and that one's figure, the target.
+type Line =
+    (&'static str, &'static str, &'static str, Option<(&'static str, &'static str)>, Target);
+
+#[rustfmt::skip]
+const LINES: &[Line] = &[
+    ("put, 256 in flight", "/s", "put 256", Some(("etcd", "etcd put 256")), AtLeast(20.0)),
+    ("get, 256 in flight", "/s", "get 256", Some(("etcd", "etcd get 256")), AtLeast(20.0)),
+    ("put, 1 in flight, p50", " ms", "put 1 p50", Some(("etcd", "etcd put 1 p50")), AtMost(0.5)),
+    ("get, 1 in flight, p50", " ms", "get 1 p50", Some(("etcd", "etcd get 1 p50")), AtMost(0.3)),
+    ("longest pause on losing a replica", " ms", "pause", Some(("etcd", "etcd pause")), AtMost(0.02)),
+    ("gateway SET, -c 50", "/s", "gateway set c50", Some(("Redis", "redis set c50")), AtLeast(0.5)),
+    ("gateway GET, -c 50", "/s", "gateway get c50", Some(("Redis", "redis get c50")), AtLeast(0.5)),
+    ("gateway SET, -c 16 -P 16", "/s", "gateway set p16", Some(("Redis", "redis set p16")), AtLeast(0.5)),
+    ("gateway GET, -c 16 -P 16", "/s", "gateway get p16", Some(("Redis", "redis get p16")), AtLeast(0.5)),
+    ("memory, 1M keys", " MiB", "big memory", Some(("Redis", "redis memory")), AtMost(1.25)),
+    ("recovery, 100k keys", " s", "small recovery", None, AtMost(2.0)),
+    ("recovery, 1M keys", " s", "big recovery", None, AtMost(3.0)),
+    ("recovery, 1M keys, under full load", " s", "busy recovery", None, Unset),
+    ("clients' rate meanwhile", "/s", "during recovery", Some(("before", "before recovery")), AtLeast(0.5)),
+    ("put, 1M keys", "/s", "big put", Some(("100k keys", "small put")), AtLeast(0.7)),
+    ("get, 1M keys", "/s", "big get", Some(("100k keys", "small get")), AtLeast(0.7)),
+    ("growth of recovery, 1M keys", " s", "big recovery", Some(("100k keys", "small recovery")), AtMost(12.0)),
+    ("growth of memory, 1M keys", " MiB", "big memory", Some(("100k keys", "small memory")), AtMost(12.0)),
+    ("increment, 1 in flight, p50", " ms", "incr 1 p50", Some(("put", "plain 1 p50")), AtMost(1.5)),
+    ("increment, 256 in flight", "/s", "incr 256", Some(("put", "plain")), AtLeast(1.0 / 1.5)),
+    ("one hot counter, 16 clients", "/s", "hot 16", Some(("1 client", "hot 1")), AtLeast(0.5)),
+    ("put, five replicas", "/s", "five put", Some(("three", "plain")), Unset),
+    ("get, five replicas", "/s", "five get", Some(("three", "plain get")), Unset),
+    ("put, 1,000 clients with 1 in flight each", "/s", "crowd", None, Unset),
+    ("put, 1 MiB values, 4 in flight", "/s", "large put", None, Unset),
+    ("get, 1 MiB values, 4 in flight", "/s", "large get", None, Unset),
+    ("put, attested links", "/s", "attested", Some(("unattested", "plain")), Unset),
+    ("verifying a peer's evidence", " ms", "verify", None, AtMost(20.0)),
+    ("durable put, tmpfs", "/s", "durable tmpfs", Some(("rex", "diskless")), AtLeast(1.0 / 3.0)),
+    ("durable put, disk", "/s", "durable disk 256", Some(("etcd", "etcd disk 256")), Unset),
+    ("durable put, disk, 1 in flight, p50", " ms", "durable disk 1 p50", Some(("etcd", "etcd disk 1 p50")), Unset),
+    ("durable, opening 1M keys", " s", "open", None, AtMost(5.0)),
+];
+
+pub fn rows(rounds: &[Figures]) -> Vec<Row> {
+    let spread = |value: &dyn Fn(&Figures) -> f64| {
+        let mut values: Vec<f64> = rounds.iter().map(value).collect();
+        values.sort_by(f64::total_cmp);
+        let last = values.len() - 1;
+        [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
+    };
+    let row = |&(case, unit, ours, against, target): &Line| Row {
+        case,
+        unit,
+        ours: spread(&|round| round.0[ours])[1],
+        against: against.map(|(name, theirs)| Against {
+            name,
+            figure: spread(&|round| round.0[theirs])[1],
+            ratios: spread(&|round| round.0[ours] / round.0[theirs]),
+        }),
+        target,
+    };
+    LINES.iter().map(row).collect()
+}
+
+pub fn markdown(rows: &[Row]) -> String {
+    let line = |Row { case, unit, ours, against, target }: &Row| {
+        let (beside, ratio) = against.as_ref().map_or_else(Default::default, |against| {
+            let [low, median, high] = against.ratios.map(number);
+            let beside = format!("{}: {}{unit}", against.name, number(against.figure));
+            (beside, format!("{median} ({low} to {high})"))
+        });
+        let (judged, suffix) = against.as_ref().map_or((*ours, *unit), |a| (a.ratios[1], ""));
+        let verdict = |sign, limit, met| {
+            format!("{sign} {}{suffix}: {}", number(limit), if met { "met" } else { "**missed**" })
+        };
+        let target = match *target {
+            AtLeast(limit) => verdict('≥', limit, judged >= limit),
+            AtMost(limit) => verdict('≤', limit, judged <= limit),
+            Unset => String::new(),
+        };
+        format!("| {case} | {}{unit} | {beside} | {ratio} | {target} |\n", number(*ours))
+    };
+    let head = "| Case | rexkv | Against | Ratio (range) | Target |\n|---|---|---|---|---|\n";
+    head.to_owned() + &rows.iter().map(line).collect::<String>()
+}
+
+/// Three significant digits.
+pub fn number(value: f64) -> String {
+    let rounded: f64 = format!("{value:.2e}").parse().unwrap_or(value);
+    let mut text = rounded.to_string();
+    if rounded >= 1000.0 {
+        (1..text.len()).rev().skip(2).step_by(3).for_each(|place| text.insert(place, ','));
+    }
+    text
+}
