@@ -35,6 +35,7 @@ enum Holder {
         /// The client may use only keys that begin with this; "" for all
         #[arg(long)]
         prefix: OsString,
+        /// Stops mistakes, not a hostile holder: reads must be able to write values back
         #[arg(long)]
         read_only: bool,
     },

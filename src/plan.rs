@@ -128,7 +128,10 @@ fn describe(layout: Layout) -> String {
         }
         (Mode::Durable { .. }, _) => "all".into(),
         (Mode::Volatile { .. }, ever) => {
-            format!("{ever} in the cluster's life, lost replicas included")
+            format!(
+                "{ever} in the cluster's life, lost replicas included; {} for keys with conditional updates",
+                plan.permanent_losses
+            )
         }
     };
     let rollbacks = plan.rollbacks.map_or("any number: it trusts no disk".into(), |rollbacks| {

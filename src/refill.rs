@@ -15,6 +15,9 @@ use crate::status::{replica_id, wait};
 pub struct Args {
     /// The replica that reports a damaged or missing log. The refill counts as a rollback of it
     id: usize,
+    /// No client runs, or will until the refill is done. Then it is no rollback
+    #[arg(long)]
+    clients_stopped: bool,
 }
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
@@ -26,6 +29,12 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         if let Some(mode @ (Mode::Rex { .. } | Mode::Volatile { .. })) = mode {
             let reason = format!("in {} mode a replica has no log to refill", mode.name());
             return Err(LinkError::Refused(reason));
+        }
+        if matches!(mode, Some(Mode::Durable { rollbacks: 0, .. })) && !args.clients_stopped {
+            return Err(LinkError::refused(
+                "this cluster allows no rollback, and a refill can lose a write that is under way; \
+                 stop every client, then pass --clients-stopped",
+            ));
         }
         link.call(&ToReplica::Admin(Admin::Refill)).await
     };

@@ -7,11 +7,12 @@
 //! ```
 //!
 //! Kinds are `d`irectory, `f`ile, e`x`ecutable file, `l`ink and `o`ther. Times, owners and other
-//! permission bits do not count, so a faithful copy has the same digest.
+//! permission bits do not count, so a faithful copy has the same digest. A block device counts as
+//! a file if it is the root.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use aws_lc_rs::digest::{Context, SHA256};
@@ -31,6 +32,13 @@ fn digest_tree(root: &Path, salt: [u8; 16], sync: bool) -> io::Result<[u8; 32]> 
     hash.update(&salt);
     for entry in WalkDir::new(&root).sort_by_file_name() {
         let entry = entry?;
+        let leaves = |target: PathBuf| !target.starts_with(&root);
+        if entry.path_is_symlink() && fs::canonicalize(entry.path()).is_ok_and(leaves) {
+            note!(
+                "warning: {} links out of the tree, to content that is not guarded",
+                entry.path().display()
+            );
+        }
         let mut content = Context::new(&SHA256);
         let kind =
             read(&entry, &mut content, sync).map_err(|e| in_file("read", entry.path(), &e))?;
@@ -54,8 +62,10 @@ fn read(entry: &DirEntry, content: &mut Context, sync: bool) -> io::Result<u8> {
         content.update(fs::read_link(entry.path())?.as_os_str().as_encoded_bytes());
         return Ok(b'l');
     }
-    if !kind.is_file() && !kind.is_dir() {
-        return Ok(b'o');
+    let is_root = entry.depth() == 0;
+    if !(kind.is_file() || kind.is_dir() || (is_root && kind.is_block_device())) {
+        let unreadable = io::Error::other("it is not a file, a directory or a block device");
+        return if is_root { Err(unreadable) } else { Ok(b'o') };
     }
     let mut file = File::open(entry.path())?;
     if sync {

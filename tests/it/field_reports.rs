@@ -1,11 +1,12 @@
 //! Failures that were reported against other stores, restated for rexkv. Each names its source.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use rexkv_client::ErrorKind;
 use rexkv_proto::message::{Answer, Ask};
+use rexkv_proto::register::Ballot;
 
 use crate::harness::{BRIEF, Cluster, Signal, copy_dir, eventually, free_address};
 
@@ -194,18 +195,21 @@ fn a_write_that_times_out_after_sending_its_value_has_an_unknown_outcome() {
 /// etcd-io/etcd#18424
 #[test]
 fn an_increment_that_is_retried_inside_the_client_is_applied_once() {
-    static ACCEPTS: AtomicUsize = AtomicUsize::new(0);
+    static BALLOTS: Mutex<BTreeSet<Option<Ballot>>> = Mutex::new(BTreeSet::new());
     let cluster = Cluster::rex();
     let rival = Mutex::new(cluster.raw("client", 2));
     // The first accept is stored by replica 1, and comes too late for replica 2.
     let _relay = cluster.relay(move |ask| {
-        if matches!(ask, Ask::Accept { .. }) && ACCEPTS.fetch_add(1, SeqCst) == 0 {
+        let mut ballots = BALLOTS.lock().unwrap();
+        if matches!(ask, Ask::Accept { stored, .. } if ballots.insert(stored.ballot()))
+            && ballots.len() == 1
+        {
             assert!(matches!(rival.lock().unwrap().prepare("n", 7), Answer::Cell(_)));
         }
         true
     });
     cluster.with("relayed", &["incr", "n", "5"]).prints("5\n");
-    assert_eq!(ACCEPTS.load(SeqCst), 2);
+    assert_eq!(BALLOTS.lock().unwrap().len(), 2);
     cluster.cli(&["get", "n"]).prints("5");
 }
 

@@ -156,8 +156,10 @@ fn a_restarted_volatile_replica_takes_writes_and_never_answers_reads() {
     cluster.cli(&["get", "k"]).prints("v");
     cluster.briefly(&["incr", "n"]).exits(3);
 
-    cluster.restart(3);
-    cluster.await_state(3, "write-only");
+    for id in [2, 3] {
+        cluster.restart(id);
+        cluster.await_state(id, "write-only");
+    }
     cluster.briefly(&["get", "k"]).exits(3);
     cluster.cli(&["status"]).exits(3).says("lost their memory");
 }

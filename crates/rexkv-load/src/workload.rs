@@ -100,7 +100,9 @@ impl FromStr for Mix {
             match (kind, weight.trim().parse::<u16>()) {
                 (Some(kind), Ok(weight)) if weights[kind] == 0 => weights[kind] = weight.into(),
                 _ => {
-                    return Err("name get, put and incr once each at most, as in get=9,put=1".into());
+                    return Err(
+                        "name get, put and incr once each at most, as in get=9,put=1".into()
+                    );
                 }
             }
         }

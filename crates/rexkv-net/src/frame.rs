@@ -39,8 +39,12 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// Waits for a frame. Cancelling it loses nothing.
     pub async fn next<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        self.next_within(MAX_FRAME_BYTES).await
+    }
+
+    pub(crate) async fn next_within<T: DeserializeOwned>(&mut self, limit: usize) -> io::Result<T> {
         loop {
-            if let Some(message) = self.buffered()? {
+            if let Some(message) = self.buffered_within(limit)? {
                 return Ok(message);
             }
             self.buffer.reserve(self.appetite);
@@ -55,11 +59,15 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// The next frame, if all of it has been read already.
     pub fn buffered<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        self.buffered_within(MAX_FRAME_BYTES)
+    }
+
+    fn buffered_within<T: DeserializeOwned>(&mut self, limit: usize) -> io::Result<Option<T>> {
         let Some((header, rest)) = self.buffer.split_first_chunk::<HEADER_BYTES>() else {
             return Ok(None);
         };
         let length = u32::from_be_bytes(*header) as usize;
-        if length > MAX_FRAME_BYTES {
+        if length > limit {
             return Err(malformed(format!("a frame of {length} bytes is over the limit")));
         }
         let Some(body) = rest.get(..length) else { return Ok(None) };

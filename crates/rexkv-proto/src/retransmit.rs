@@ -1,28 +1,27 @@
 //! The "repeat until" of the paper's quorum functions: who still has to be sent a request.
+//!
+//! A request goes out again when its answer did not count, or its link is new. Silence is no
+//! reason: a link that loses a message breaks, and on one that is merely slow, each copy would be
+//! answered in full and make it slower.
 
 use std::time::Duration;
 
-use crate::{ReplicaId, ReplicaSet, Time};
+use crate::{ReplicaId, ReplicaSet};
 
 /// How often a machine with work in hand looks at its deadlines, and asks again those replicas
 /// whose answers did not count.
 pub const TICK: Duration = Duration::from_millis(20);
-
-/// How long a replica may stay silent before it is asked again. A link that loses a message
-/// reconnects, which resends at once, so this can be long enough not to double a heavy load.
-pub const SILENCE: Duration = Duration::from_secs(1);
 
 /// A request is built only when a link asks for it, so a stalled link holds no copies.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Retransmission {
     unsent: ReplicaSet,
     awaited: ReplicaSet,
-    since: Time,
 }
 
 impl Retransmission {
-    pub fn new(to: ReplicaSet, now: Time) -> Self {
-        Self { unsent: to, awaited: ReplicaSet::EMPTY, since: now }
+    pub fn new(to: ReplicaSet) -> Self {
+        Self { unsent: to, awaited: ReplicaSet::EMPTY }
     }
 
     pub fn unsent(&self) -> ReplicaSet {
@@ -45,13 +44,8 @@ impl Retransmission {
         self.unsent = self.unsent | to;
     }
 
-    /// Makes the request due again to those of `needed` whose turn has come.
-    pub fn tick(&mut self, now: Time, needed: ReplicaSet) {
-        if now >= self.since + SILENCE {
-            self.since = now;
-            self.again(needed);
-        } else {
-            self.again(needed - self.awaited);
-        }
+    /// Makes the request due again to those of `needed` that have answered it.
+    pub fn tick(&mut self, needed: ReplicaSet) {
+        self.again(needed - self.awaited);
     }
 }

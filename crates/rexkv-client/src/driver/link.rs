@@ -59,8 +59,8 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
     };
     tokio::select! {
         biased;
+        reason = policy_changed => Err(reason),
         ended = send => ended,
         ended = receive => ended,
-        reason = policy_changed => Err(reason),
     }
 }

@@ -21,6 +21,7 @@ const SALTED_BYTES: usize = 8 + 8 + 32;
 const HEADER_BYTES: usize = SALTED_BYTES + 32;
 const ANCHOR_LABEL: &str = "rexkv-file-1";
 const STAGED_MARK: &str = ".rexkv-";
+const MOST_LINKS: usize = 40;
 
 /// The value in the cluster: `rexkv-file-1 VERSION DIGEST`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +37,13 @@ pub(super) struct Local {
 }
 
 impl Local {
+    /// The file behind any links. To rename a save over a link would leave the target behind.
+    pub fn resolved(&self) -> Self {
+        let follow = |path: &PathBuf| Some(parent(path).join(fs::read_link(path).ok()?));
+        let path = std::iter::successors(Some(self.path.clone()), follow).take(MOST_LINKS).last();
+        Self { name: self.name.clone(), path: path.unwrap_or_default() }
+    }
+
     pub fn load(&self, anchor: Option<Anchor>) -> Result<Option<Vec<u8>>, Error> {
         // The staged copy first: a concurrent save moves it from there to the path, never back.
         if let Some(anchor) = anchor

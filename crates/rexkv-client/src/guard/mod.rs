@@ -15,7 +15,8 @@ const LOAD_ATTEMPTS: usize = 8;
 ///
 /// The content stays on the local disk, behind a short header; the cluster keeps its version and a
 /// salted digest under `name`. **The content is not encrypted**: seal it first, or keep it on an
-/// encrypted disk. Use the key `name` for nothing else.
+/// encrypted disk. Use the key `name` for nothing else. Saves are staged beside the file, so its
+/// whole directory must persist: in a container, mount the directory and not the file.
 ///
 /// ```
 /// use rexkv_client::{ErrorKind, GuardedFile};
@@ -131,7 +132,7 @@ impl GuardedFile {
         work: impl FnOnce(&Local) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let local = self.local.clone();
-        let job = tokio::task::spawn_blocking(move || work(&local));
+        let job = tokio::task::spawn_blocking(move || work(&local.resolved()));
         job.await.unwrap_or_else(|error| Err(Error::new(ErrorKind::Io, error)))
     }
 }

@@ -10,14 +10,17 @@ use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{Endpoint, Link, LinkError};
-use crate::attest::{Binding, Claims, Role as End};
+use super::{Endpoint, Link, LinkError, announcing};
+use crate::attest::{Binding, Claims, Role as End, Verifier};
 use crate::wire::{ALPN, FromReplica, Greeting, Hello, Welcome};
 use crate::{Charter, ClusterId, Role};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// Room for the largest evidence and the largest genesis record.
+const HANDSHAKE_BYTES: usize = 256 << 10;
 const CONNECT_TIME: Duration = Duration::from_secs(3);
 /// A link on which the other host's kernel has been silent this long is dead.
 const SILENT_TIME: Duration = Duration::from_secs(10);
@@ -67,7 +70,11 @@ impl Endpoint {
                 return Err(LinkError::refused(format!("wrong role: its certificate is {role}")));
             }
             let mut link = Link::new(stream.into());
-            let welcome = link.reader.next::<Greeting>().await?.map_err(LinkError::Refused)?;
+            let welcome = link
+                .reader
+                .next_within::<Greeting>(HANDSHAKE_BYTES)
+                .await?
+                .map_err(LinkError::told)?;
             Ok(Dialed { welcome, to, exporter, link })
         })
         .await
@@ -92,7 +99,7 @@ impl Endpoint {
     ) -> Result<Link, LinkError> {
         let Dialed { mut link, exporter, .. } = dialed;
         within(HANDSHAKE_TIME, async {
-            let evidence = self.present(End::Dialling, exporter).await?;
+            let evidence = self.present(End::Dialling, exporter, &self.peer_jobs).await?;
             let evidence = evidence.map(|evidence| (self.nonce, evidence));
             Ok(link.writer.send(&Hello { cluster, evidence }).await?)
         })
@@ -122,11 +129,12 @@ impl Endpoint {
 
             let charter = self.charter().cloned();
             let record = charter.as_ref().map(|charter| charter.record().to_vec());
-            let evidence = self.present(End::Accepting, exporter).await?;
+            let jobs = if let Role::Client(_) = role { &self.client_jobs } else { &self.peer_jobs };
+            let evidence = self.present(End::Accepting, exporter, jobs).await?;
             let welcome = Welcome { nonce: self.nonce, record, evidence };
             link.writer.send(&Greeting::Ok(welcome)).await?;
 
-            let hello: Hello = link.reader.next().await?;
+            let hello: Hello = link.reader.next_within(HANDSHAKE_BYTES).await?;
             let shared = charter.filter(|charter| Some(charter.id()) == hello.cluster);
             if let (Some(charter), Role::Replica(id)) = (&shared, &role) {
                 let (nonce, evidence) = hello.evidence.unzip();
@@ -142,13 +150,18 @@ impl Endpoint {
         .await
     }
 
-    async fn present(&self, end: End, exporter: [u8; 32]) -> Result<Option<Vec<u8>>, LinkError> {
+    async fn present(
+        &self,
+        end: End,
+        exporter: [u8; 32],
+        jobs: &Arc<Semaphore>,
+    ) -> Result<Option<Vec<u8>>, LinkError> {
         let (Role::Replica(id), Some(attester)) = (&self.role, self.settings().attester.clone())
         else {
             return Ok(None);
         };
         let binding = binding(end, *id, self.nonce, exporter);
-        let evidence = self.off_path(move || attester.present(&binding)).await?;
+        let evidence = off_path(jobs, move || attester.present(&binding)).await?;
         evidence.map(Some).map_err(|error| LinkError::unreachable(format!("no evidence: {error}")))
     }
 
@@ -164,28 +177,28 @@ impl Endpoint {
         let refused = |why: String| LinkError::Refused(format!("attestation refused: {why}"));
         let evidence =
             evidence.ok_or_else(|| refused("the replica presents no evidence".into()))?;
-        let judge = charter.clone();
-        let verdict = self.off_path(move || {
-            let verifier = judge.verifier();
-            verifier.map(|verifier| verifier.verify(&evidence, &binding, SystemTime::now()))
+        let (charter, amended) = (charter.clone(), self.amended.clone());
+        // The job announces by itself, since this handshake may be given up while it runs.
+        let verdict = off_path(&self.peer_jobs, move || {
+            let verify =
+                |verifier: &Verifier| verifier.verify(&evidence, &binding, SystemTime::now());
+            announcing(&amended, &charter, || charter.verifier().map(verify))
         });
-        let verdict = verdict.await?;
-        self.note_policy(charter);
-        verdict.transpose().map_err(|rejection| refused(rejection.to_string()))
+        verdict.await?.transpose().map_err(|rejection| refused(rejection.to_string()))
     }
+}
 
-    /// Runs slow work where it cannot delay an operation.
-    async fn off_path<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, LinkError> {
-        let permit = self.attestation_jobs.clone().acquire_owned().await;
-        let job = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
-            work()
-        });
-        job.await.map_err(LinkError::unreachable)
-    }
+/// Runs slow work where it cannot delay an operation.
+async fn off_path<T: Send + 'static>(
+    jobs: &Arc<Semaphore>,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, LinkError> {
+    let permit = jobs.clone().acquire_owned().await;
+    let job = tokio::task::spawn_blocking(move || {
+        let _permit = permit;
+        work()
+    });
+    job.await.map_err(LinkError::unreachable)
 }
 
 fn binding(role: End, id: ReplicaId, nonce: BootNonce, exporter: [u8; 32]) -> Binding {

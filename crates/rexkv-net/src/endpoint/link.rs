@@ -48,7 +48,7 @@ impl Link {
     pub async fn call(&mut self, message: &ToReplica) -> Result<FromReplica, LinkError> {
         self.writer.send(message).await?;
         match self.reader.next().await? {
-            FromReplica::Refused(reason) => Err(LinkError::Refused(reason)),
+            FromReplica::Refused(reason) => Err(LinkError::told(reason)),
             answer => Ok(answer),
         }
     }
@@ -75,10 +75,19 @@ impl LinkError {
     /// For a frame that the receiver has no use for.
     pub fn unexpected(frame: FromReplica) -> Self {
         match frame {
-            FromReplica::Refused(reason) => Self::Refused(reason),
+            FromReplica::Refused(reason) => Self::told(reason),
             FromReplica::Busy => Self::unreachable("it is at its `max_connections`"),
             _ => Self::unreachable("it sent an answer to no question"),
         }
+    }
+
+    /// A refusal in the other end's words, made fit for a log or a terminal.
+    pub(super) fn told(reason: String) -> Self {
+        let mut text = String::new();
+        for c in reason.chars().take(500) {
+            if c.is_control() { text.extend(c.escape_default()) } else { text.push(c) }
+        }
+        Self::Refused(text)
     }
 
     pub(super) fn wrong_cluster(found: ClusterId, expected: ClusterId) -> Self {

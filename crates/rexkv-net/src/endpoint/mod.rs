@@ -10,7 +10,7 @@
 mod handshake;
 mod link;
 
-use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
 
 use rexkv_proto::{BootNonce, ReplicaId};
 use tokio::sync::{Semaphore, watch};
@@ -22,7 +22,7 @@ use crate::files::read_text;
 use crate::tls::Tls;
 use crate::{Address, Charter, ClusterId, Config, ConfigError, Role};
 
-/// How many attestation jobs may occupy blocking threads at once.
+/// How many attestation jobs of one pool may occupy blocking threads at once.
 const ATTESTATION_JOBS: usize = 2;
 
 #[derive(Debug)]
@@ -32,10 +32,13 @@ pub struct Endpoint {
     pin: Option<ClusterId>,
     /// Set once: a process keeps to one cluster until it exits.
     charter: OnceLock<Arc<Charter>>,
+    /// Until then, handshakes share this one, so that an amendment which one learns binds them all.
+    candidate: Mutex<Option<Arc<Charter>>>,
     settings: RwLock<Arc<Settings>>,
-    attestation_jobs: Arc<Semaphore>,
-    /// The serial of the newest amendment that this process knows.
-    policy_serial: watch::Sender<u64>,
+    /// Links between replicas have a pool of their own, so that clients cannot hold up a recovery.
+    peer_jobs: Arc<Semaphore>,
+    client_jobs: Arc<Semaphore>,
+    amended: watch::Sender<()>,
 }
 
 /// The part that [`Endpoint::reload`] replaces.
@@ -56,8 +59,10 @@ impl Endpoint {
             pin: config.cluster,
             charter: OnceLock::new(),
             settings: RwLock::new(Arc::new(settings)),
-            attestation_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
-            policy_serial: watch::Sender::new(0),
+            candidate: Mutex::new(None),
+            peer_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
+            client_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
+            amended: watch::Sender::new(()),
         })
     }
 
@@ -71,8 +76,8 @@ impl Endpoint {
             return Err(config.error("`peers` must still list the same number of replicas"));
         }
         if let Some(charter) = self.charter() {
-            settings.amend(charter).map_err(|problem| config.error(problem))?;
-            self.note_policy(charter);
+            let amending = announcing(&self.amended, charter, || settings.amend(charter));
+            amending.map_err(|problem| config.error(problem))?;
         }
         *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
         Ok(())
@@ -115,7 +120,11 @@ impl Endpoint {
         if let Some(charter) = joined {
             return Ok(charter.clone());
         }
-        let charter = Charter::parse(record.to_vec()).map_err(LinkError::refused)?;
+        let mut candidate = self.candidate.lock().unwrap_or_else(PoisonError::into_inner);
+        let charter = match candidate.as_ref().filter(|charter| charter.id() == found) {
+            Some(charter) => charter.clone(),
+            None => Arc::new(Charter::parse(record.to_vec()).map_err(LinkError::refused)?),
+        };
         let (settings, replicas) = (self.settings(), charter.layout().replicas());
         if replicas != settings.peers.len() {
             let listed = settings.peers.len();
@@ -124,7 +133,7 @@ impl Endpoint {
             )));
         }
         settings.amend(&charter).map_err(LinkError::refused)?;
-        Ok(Arc::new(charter))
+        Ok(candidate.insert(charter).clone())
     }
 
     /// Commits this process to a cluster. It fails if the process has joined another meanwhile.
@@ -138,22 +147,24 @@ impl Endpoint {
     /// Ends when an amendment is learned after this call. A link to a replica must end with it,
     /// because the new policy may no longer allow that replica. Call it before the handshake.
     pub fn policy_changed(&self) -> impl Future<Output = LinkError> + use<> {
-        let mut serial = self.policy_serial.subscribe();
+        let mut amended = self.amended.subscribe();
         async move {
-            _ = serial.changed().await;
+            _ = amended.changed().await;
             LinkError::unreachable("the attestation policy has changed")
         }
-    }
-
-    fn note_policy(&self, charter: &Charter) {
-        let serial = charter.verifier().map_or(0, |verifier| verifier.serial());
-        self.policy_serial
-            .send_if_modified(|known| serial > std::mem::replace(known, serial.max(*known)));
     }
 
     fn settings(&self) -> Arc<Settings> {
         self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
+}
+
+/// Runs `work`, and tells all links if it has put an amendment in force.
+fn announcing<T>(amended: &watch::Sender<()>, charter: &Charter, work: impl FnOnce() -> T) -> T {
+    let serial = || charter.verifier().map(|verifier| verifier.serial());
+    let (before, output) = (serial(), work());
+    amended.send_if_modified(|()| serial() > before);
+    output
 }
 
 impl Settings {

@@ -195,7 +195,7 @@ impl<T, R: Rules> Client<T, R> {
             let task = &mut self.tasks[index];
             if tick {
                 let needed = self.context.layout.all() - task.round.tally.members();
-                task.round.retransmission.tick(now, needed);
+                task.round.retransmission.tick(needed);
             }
             let step = task.on_timeout(&mut self.context);
             self.advance(index, step);

@@ -85,7 +85,7 @@ impl Round {
             },
             ask,
             tally: Tally::default(),
-            retransmission: Retransmission::new(layout.all(), context.now),
+            retransmission: Retransmission::new(layout.all()),
             not_ready: ReplicaSet::EMPTY,
             full: ReplicaSet::EMPTY,
             denied: false,

@@ -21,6 +21,11 @@ const SHARED_CHANGES: usize = 1024;
 /// The range of the window from which a back-off is drawn. A slow network raises the upper end.
 const SHORTEST_WINDOW: Duration = Duration::from_millis(2);
 const LONGEST_WINDOW: Duration = Duration::from_millis(64);
+/// The longest that a proposer can ask its rivals to hold back.
+const LONGEST_NEED: Duration = Duration::from_secs(1);
+/// How many rounds a distant proposer skips for each millisecond that it needs, because near ones
+/// go on raising the round while its prepare travels.
+const LEAD_ROUNDS_PER_MS: u64 = 16;
 /// A key whose round is above this, which no honest run reaches, must not drag other keys along.
 const HIGHEST_HINT: u64 = 1 << 48;
 
@@ -36,6 +41,8 @@ pub(super) struct Lane<T> {
     round: u64,
     /// Whether `round` comes from a refusal a moment ago, so that another one means a duel.
     informed: bool,
+    /// What the next ballot asks for: see [`Ballot::needs_ms`].
+    needs_ms: u16,
     began: Time,
     retry_at: Option<Time>,
     newest: Stored,
@@ -87,6 +94,7 @@ impl<T> Lane<T> {
             batch_end: 0,
             round: context.contention.round_hint,
             informed: false,
+            needs_ms: 0,
             began: context.now,
             retry_at: None,
             newest: Stored::default(),
@@ -148,10 +156,11 @@ impl<T> Lane<T> {
         cause: Cause,
     ) -> Step {
         let (end, reading) = (self.batch_end, round.ask.intent() == Intent::Read);
+        let asked_for_room = matches!(round.ask, Ask::Prepare { room: Some(_), .. });
         self.fail(context, round, cause, |member, _| {
             member.serial < end
                 && match cause {
-                    Cause::Full => member.change.room().is_some(),
+                    Cause::Full => !asked_for_room || member.change.room().is_some(),
                     _ => reading || member.change != Change::Keep,
                 }
         });
@@ -193,7 +202,9 @@ impl<T> Lane<T> {
         let intent = if changing { Intent::Change } else { Intent::Read };
         self.batch_end = batch().next_back().map_or(0, |last| last.serial + 1);
         (self.newest, self.retry_at, self.began) = (Stored::default(), None, context.now);
-        let ballot = Ballot { round: self.round, author: context.new_author(), needs_ms: 0 };
+        self.round = self.round.saturating_add(LEAD_ROUNDS_PER_MS * u64::from(self.needs_ms));
+        let ballot =
+            Ballot { round: self.round, author: context.new_author(), needs_ms: self.needs_ms };
         Ask::Prepare { key: self.key.clone(), ballot, room, intent }
     }
 
@@ -300,7 +311,7 @@ impl<T> Lane<T> {
             };
             context.completions.push_back((member.token, Ok(outcome)));
         }
-        self.informed = true;
+        (self.informed, self.needs_ms) = (true, 0);
         self.next_ballot(context)
     }
 
@@ -320,14 +331,21 @@ impl<T> Lane<T> {
         if self.retry_at.is_some() {
             return Step::Wait;
         }
-        if !self.informed && matches!(round.ask, Ask::Prepare { .. }) {
+        let preparing = matches!(round.ask, Ask::Prepare { .. });
+        if preparing && !self.informed && promise.needs_ms == 0 {
             // The round was a guess, and whoever set the promise may be long gone.
             self.informed = true;
             return self.next_ballot(context);
         }
         context.rules.reached(Branch::BackedOff);
         let attempt = context.now.saturating_sub(self.began);
-        let time = context.now + context.contention.back_off(context.now, attempt);
+        // Rivals that come back sooner than one round trip would outbid every accept of this lane.
+        let trip = if preparing { attempt } else { attempt / 2 };
+        if trip > SHORTEST_WINDOW * 2 {
+            self.needs_ms = (trip * 3 / 2).min(LONGEST_NEED).as_millis() as u16;
+        }
+        let courtesy = Duration::from_millis(promise.needs_ms.into()).min(LONGEST_NEED);
+        let time = context.now + courtesy.max(context.contention.back_off(context.now, attempt));
         self.retry_at = Some(time);
         Step::WaitUntil(time)
     }

@@ -12,6 +12,10 @@ use crate::rules::{Branch, Flaw, Rules};
 use crate::table::{Entry, KEY_OVERHEAD_BYTES, take_batch};
 use crate::{Incarnation, Key, ReplicaId};
 
+/// The quota is checked in first rounds alone, so that reads can always write back. Only this far
+/// beyond it is all growth refused, or a client that skips them could exhaust every replica.
+const OVERDRAFT_BYTES: usize = 512 << 20;
+
 /// What a client's certificate lets it do.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Access {
@@ -77,6 +81,9 @@ impl<R: Rules> Replica<R> {
     fn answer(&mut self, access: &Access, ask: Ask) -> Answer {
         if !access.allows(ask.subject(), ask.intent()) {
             return Answer::Denied;
+        }
+        if self.overdraws(&ask) {
+            return Answer::Full;
         }
         let plainly = self.rules.breaks(Flaw::PlainWriteBack);
         match ask {
@@ -204,12 +211,23 @@ impl<R: Rules> Replica<R> {
 
     /// An operation that declares no room, or does not grow its key, is never refused.
     fn has_room(&self, key: &Key, cell: Option<&Cell>, room: Option<Room>) -> bool {
-        let Some(room) = room else { return true };
-        let value = cell.and_then(|cell| cell.stored.value.as_ref());
-        let growth = (room.replace_bytes as usize).saturating_sub(value.map_or(0, |v| v.len()))
-            + room.append_bytes as usize
-            + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 };
+        let growth = room.map_or(0, |room| growth(key, cell, room));
         growth == 0 || self.table.usage().bytes + growth <= self.setup.quota_bytes
+    }
+
+    fn overdraws(&self, ask: &Ask) -> bool {
+        if self.table.usage().bytes.saturating_sub(OVERDRAFT_BYTES) <= self.setup.quota_bytes {
+            return false;
+        }
+        let (key, value) = match ask {
+            Ask::Write { key, stored, .. } | Ask::Accept { key, stored, .. } => {
+                (key, &stored.value)
+            }
+            Ask::Prepare { key, .. } => (key, &None),
+            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::List { .. } => return false,
+        };
+        let replace_bytes = value.as_ref().map_or(0, |value| value.len() as u32);
+        growth(key, self.table.get(key), Room { replace_bytes, append_bytes: 0 }) > 0
     }
 
     fn store(&mut self, key: Key, cell: Cell) {
@@ -221,4 +239,11 @@ impl<R: Rules> Replica<R> {
             self.journal.push(copy);
         }
     }
+}
+
+fn growth(key: &Key, cell: Option<&Cell>, room: Room) -> usize {
+    let value = cell.and_then(|cell| cell.stored.value.as_ref());
+    (room.replace_bytes as usize).saturating_sub(value.map_or(0, |value| value.len()))
+        + room.append_bytes as usize
+        + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 }
 }

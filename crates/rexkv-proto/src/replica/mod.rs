@@ -110,7 +110,7 @@ impl<R: Rules> Replica<R> {
             next_tick: now + TICK,
         };
         if start != Start::Genesis {
-            replica.on_restart(start, now);
+            replica.on_restart(start);
         }
         replica
     }
@@ -165,7 +165,7 @@ impl<R: Rules> Replica<R> {
         Some(PeerRequest { id: PeerRequestId { nonce: self.setup.nonce, round }, ask })
     }
 
-    pub fn handle_peer_reply(&mut self, now: Time, from: ReplicaId, reply: PeerReply) {
+    pub fn handle_peer_reply(&mut self, from: ReplicaId, reply: PeerReply) {
         if reply.id.nonce != self.setup.nonce || !self.peers().contains(from) {
             return;
         }
@@ -174,7 +174,7 @@ impl<R: Rules> Replica<R> {
         {
             self.learn_own_incarnation(vector.get(self.setup.id));
         }
-        self.continue_recovery(now, from, reply.id.round, reply.answer);
+        self.continue_recovery(from, reply.id.round, reply.answer);
     }
 
     /// The link to `peer` is new, so whatever was sent on the old one may be lost.
@@ -196,7 +196,7 @@ impl<R: Rules> Replica<R> {
             self.retransmission.again(self.peers());
         } else {
             self.next_tick = now + TICK;
-            self.retransmission.tick(now, self.unanswered());
+            self.retransmission.tick(self.unanswered());
         }
     }
 

@@ -19,7 +19,7 @@ use crate::register::Cell;
 use crate::retransmit::Retransmission;
 use crate::rules::{Branch, Flaw, Rules};
 use crate::table::Entry;
-use crate::{BootNonce, Incarnation, Key, Mode, ReplicaId, ReplicaSet, Time};
+use crate::{BootNonce, Incarnation, Key, Mode, ReplicaId, ReplicaSet};
 
 /// Where a recovery stands, for people.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -64,26 +64,20 @@ impl Recovery {
 }
 
 impl<R: Rules> Replica<R> {
-    pub(super) fn on_restart(&mut self, start: Start, now: Time) {
+    pub(super) fn on_restart(&mut self, start: Start) {
         match (self.setup.layout.mode(), start) {
-            (Mode::Durable { .. }, Start::Refill) => self.read_state(None, now),
+            (Mode::Durable { .. }, Start::Refill) => self.read_state(None),
             (Mode::Durable { .. }, _) => self.phase = Phase::Active,
             (Mode::Volatile { .. }, _) => self.phase = Phase::WriteOnly,
-            _ if self.rules.breaks(Flaw::NaiveRecovery) => self.read_state(None, now),
-            (Mode::Rex { .. }, Start::RestartAs(number)) => self.choose_incarnation(number, now),
+            _ if self.rules.breaks(Flaw::NaiveRecovery) => self.read_state(None),
+            (Mode::Rex { .. }, Start::RestartAs(number)) => self.choose_incarnation(number),
             (Mode::Rex { .. }, _) => {
-                self.begin(Step::ReadPreCv { answered: ReplicaSet::EMPTY, highest: 0 }, now);
+                self.begin(Step::ReadPreCv { answered: ReplicaSet::EMPTY, highest: 0 });
             }
         }
     }
 
-    pub(super) fn continue_recovery(
-        &mut self,
-        now: Time,
-        from: ReplicaId,
-        round: u64,
-        answer: PeerAnswer,
-    ) {
+    pub(super) fn continue_recovery(&mut self, from: ReplicaId, round: u64, answer: PeerAnswer) {
         let (id, layout, rules) = (self.setup.id, self.setup.layout, self.rules);
         let Phase::Recovering(recovery) = &mut self.phase else { return };
         let current = round == self.round;
@@ -100,17 +94,17 @@ impl<R: Rules> Replica<R> {
                 answered.set(from, true);
                 if answered.len() >= layout.read_quorum() {
                     let number = highest.saturating_add(1);
-                    self.reserve_number(number, now);
+                    self.reserve_number(number);
                 }
             }
             (Step::Write(write), PeerAnswer::Ack(incarnation)) if of_write => {
                 let (next, claim) = (write.on_ack(from, incarnation, layout, rules), write.claim);
-                self.continue_write(next, claim, now);
+                self.continue_write(next, claim);
             }
             (Step::Write(write), PeerAnswer::Cv(vector)) if current => {
                 let next = write.on_crash_vector(from, &vector, layout, rules);
                 let claim = write.claim;
-                self.continue_write(next, claim, now);
+                self.continue_write(next, claim);
             }
             (Step::ReadState(range), PeerAnswer::State(state)) if current => {
                 range.tally.count(from, &state.crash_vector, rules);
@@ -118,7 +112,7 @@ impl<R: Rules> Replica<R> {
                 range.end = range.end.iter().chain(last).min().cloned();
                 let end = range.end.clone();
                 self.merge_state(state);
-                self.finish_range(end, now);
+                self.finish_range(end);
             }
             _ => {}
         }
@@ -167,15 +161,15 @@ impl<R: Rules> Replica<R> {
         }
     }
 
-    fn reserve_number(&mut self, number: u64, now: Time) {
+    fn reserve_number(&mut self, number: u64) {
         if self.rules.breaks(Flaw::NoPreCv) {
-            return self.choose_incarnation(number, now);
+            return self.choose_incarnation(number);
         }
         self.record_pre_cv(self.setup.id, number);
-        self.write_quorum(Claim::PreCv(number), now);
+        self.write_quorum(Claim::PreCv(number));
     }
 
-    fn choose_incarnation(&mut self, number: u64, now: Time) {
+    fn choose_incarnation(&mut self, number: u64) {
         let anonymous = self.rules.breaks(Flaw::NoBootNonce);
         let nonce = if anonymous { BootNonce::default() } else { self.setup.nonce };
         let incarnation = Incarnation { number, nonce };
@@ -184,24 +178,24 @@ impl<R: Rules> Replica<R> {
             return self.give_way();
         }
         self.record_incarnation(self.setup.id, incarnation);
-        self.write_quorum(Claim::Cv(incarnation), now);
+        self.write_quorum(Claim::Cv(incarnation));
     }
 
-    fn write_quorum(&mut self, claim: Claim, now: Time) {
-        self.begin(Step::Write(WriteQuorum::new(claim, self.round + 1)), now);
+    fn write_quorum(&mut self, claim: Claim) {
+        self.begin(Step::Write(WriteQuorum::new(claim, self.round + 1)));
     }
 
-    fn continue_write(&mut self, next: Next, claim: Claim, now: Time) {
+    fn continue_write(&mut self, next: Next, claim: Claim) {
         match (next, claim) {
             (Next::Wait, _) => {}
-            (Next::Send, _) => self.next_round(now),
-            (Next::Done, Claim::PreCv(number)) => self.choose_incarnation(number, now),
-            (Next::Done, Claim::Cv(_)) => self.read_state(None, now),
+            (Next::Send, _) => self.next_round(),
+            (Next::Done, Claim::PreCv(number)) => self.choose_incarnation(number),
+            (Next::Done, Claim::Cv(_)) => self.read_state(None),
         }
     }
 
-    fn read_state(&mut self, after: Option<Key>, now: Time) {
-        self.begin(Step::ReadState(Range { after, ..Range::default() }), now);
+    fn read_state(&mut self, after: Option<Key>) {
+        self.begin(Step::ReadState(Range { after, ..Range::default() }));
     }
 
     /// Merges on arrival, so no range is buffered. That is safe even if the reply is discarded
@@ -221,7 +215,7 @@ impl<R: Rules> Replica<R> {
         }
     }
 
-    fn finish_range(&mut self, end: Option<Key>, now: Time) {
+    fn finish_range(&mut self, end: Option<Key>) {
         let Phase::Recovering(recovery) = &self.phase else { return };
         let (answered, needed) = self.quorum(recovery);
         if answered.len() < needed {
@@ -229,21 +223,21 @@ impl<R: Rules> Replica<R> {
         }
         if end.is_some() {
             self.rules.reached(Branch::NextRange);
-            self.read_state(end, now);
+            self.read_state(end);
         } else {
             self.rules.reached(Branch::Recovered);
             self.phase = Phase::Active;
-            self.next_round(now);
+            self.next_round();
         }
     }
 
-    fn begin(&mut self, step: Step, now: Time) {
+    fn begin(&mut self, step: Step) {
         self.phase = Phase::Recovering(Box::new(Recovery { step }));
-        self.next_round(now);
+        self.next_round();
     }
 
-    fn next_round(&mut self, now: Time) {
+    fn next_round(&mut self) {
         self.round += 1;
-        self.retransmission = Retransmission::new(self.unanswered(), now);
+        self.retransmission = Retransmission::new(self.unanswered());
     }
 }

@@ -72,8 +72,9 @@ async fn admit(node: Arc<Node>, socket: TcpStream, known: Arc<AtomicBool>, slots
     node.counters.connections.fetch_add(1, Ordering::Relaxed);
     let attested = matches!(accepted.role, Role::Replica(_));
     let served = tokio::select! {
-        served = connection::serve(&node, accepted) => served,
+        biased;
         _ = policy_changed, if attested => Ok(()),
+        served = connection::serve(&node, accepted) => served,
     };
     if let Err(error) = served
         && error.kind() == std::io::ErrorKind::InvalidData

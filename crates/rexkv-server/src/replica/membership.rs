@@ -13,10 +13,22 @@ use rexkv_proto::{Key, Replica, Value};
 
 use super::node::{Node, Stage, empty_table};
 
+/// Who has shown a genesis record.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Source {
+    Admin,
+    Peer,
+}
+
 impl Node {
-    /// Joins the cluster of a record that came from the admin or from a peer.
-    pub fn join(&self, charter: &Arc<Charter>) -> Result<(), LinkError> {
+    pub fn join(&self, charter: &Arc<Charter>, source: Source) -> Result<(), LinkError> {
         let stage = &mut *self.stage();
+        // A peer's record could name the loaded data and leave out the attestation policy.
+        if let (Stage::Waiting(Some(_)), Source::Peer) = (&stage, source) {
+            let reason =
+                "this replica holds a backup, and takes a record only from `rexkv restore`";
+            return Err(LinkError::refused(reason));
+        }
         self.endpoint.join(charter)?;
         let Stage::Waiting(loaded) = stage else { return Ok(()) };
         let genesis = charter.genesis();
@@ -77,7 +89,7 @@ impl Node {
             return Err(format!("it cannot join: {damage}"));
         }
         let charter = self.endpoint.recognise(record, replace_pin).map_err(|e| e.to_string())?;
-        self.join(&charter).map_err(|error| error.to_string())?;
+        self.join(&charter, Source::Admin).map_err(|error| error.to_string())?;
         // `init` must not return before a power cut can no longer undo it.
         if let Some(Some(held)) = self.with_replica(|r| r.is_active().then(|| r.hold(()))) {
             self.release(held).await;

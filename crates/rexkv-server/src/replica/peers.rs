@@ -8,6 +8,7 @@ use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Backoff, Link, LinkError};
 use rexkv_proto::ReplicaId;
 
+use super::membership::Source;
 use super::node::Node;
 
 pub(super) async fn maintain(node: Arc<Node>, peer: ReplicaId) {
@@ -47,7 +48,7 @@ pub(super) async fn keep_time(node: Arc<Node>) {
 async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
     let policy_changed = node.endpoint.policy_changed();
     let (Link { mut reader, mut writer }, charter) = node.endpoint.connect(peer).await?;
-    node.join(&charter)?;
+    node.join(&charter, Source::Peer)?;
     node.link_problems()[peer.index()] = None;
     node.with_replica(|replica| replica.handle_connected(peer));
 
@@ -55,7 +56,7 @@ async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
         loop {
             match reader.next().await? {
                 FromReplica::Peer(reply) => {
-                    node.with_replica(|replica| replica.handle_peer_reply(node.now(), peer, reply));
+                    node.with_replica(|replica| replica.handle_peer_reply(peer, reply));
                 }
                 other => return Err(LinkError::unexpected(other)),
             }
@@ -71,8 +72,8 @@ async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
     };
     tokio::select! {
         biased;
+        reason = policy_changed => Err(reason),
         ended = send => ended,
         ended = receive => ended,
-        reason = policy_changed => Err(reason),
     }
 }

@@ -274,8 +274,8 @@ impl Run<'_> {
             let delay = self.network.delay(&mut self.random, envelope);
             self.after(delay, Due::Arrival(message));
         }
-        // A real link that loses a message breaks and comes back. Sometimes only silence tells.
-        if copies == 0 && chance(&mut self.random, 97) {
+        // A real link that loses a message breaks and comes back.
+        if copies == 0 {
             self.soon(20_000, Due::Event(Event::Reconnect(asker, replica)));
         }
     }

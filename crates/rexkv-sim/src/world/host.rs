@@ -109,7 +109,7 @@ impl Host {
         }
     }
 
-    pub(super) fn receive(&mut self, now: Time, sender: Node, body: Body) {
+    pub(super) fn receive(&mut self, sender: Node, body: Body) {
         let Some(replica) = &mut self.replica else { return };
         let back = |body| Envelope { from: Node::Replica(self.slot), to: sender, body };
         match (sender, body) {
@@ -122,7 +122,7 @@ impl Host {
                 self.held.push(reply.map(Body::PeerReply).map(back));
             }
             (Node::Replica(peer), Body::PeerReply(reply)) => {
-                replica.handle_peer_reply(now, peer.id, reply);
+                replica.handle_peer_reply(peer.id, reply);
             }
             (sender, body) => unreachable!("{sender} cannot have sent {body:?}"),
         }

@@ -153,7 +153,7 @@ impl World {
             (Node::Replica(from), Node::Client(client), Body::Reply(reply)) => {
                 self.on_client(client, |client| client.handle_reply(now, from.id, reply))
             }
-            (from, Node::Replica(slot), body) => self.on_host(slot, |h| h.receive(now, from, body)),
+            (from, Node::Replica(slot), body) => self.on_host(slot, |h| h.receive(from, body)),
             _ => unreachable!("a client is sent nothing but replies"),
         }
     }

@@ -3,6 +3,7 @@
 mod delays;
 mod flaws;
 mod pacing;
+mod quota;
 mod random;
 mod scenarios;
 mod search;
