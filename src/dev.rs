@@ -9,6 +9,7 @@ use rexkv_net::files::in_file;
 use rexkv_net::{Address, Config};
 use rexkv_proto::Layout;
 use rexkv_server::admin::Scaffold;
+use rexkv_server::gateway::{Gateway, GatewayError, Listen, Settings};
 
 use crate::failure::Failure;
 use crate::local::{LocalCluster, showcase};
@@ -17,6 +18,8 @@ use crate::plan::headline;
 
 /// Marks a directory as `dev`'s own. `dev` replaces pins, which it must never do to a real cluster.
 const MARKER: &str = ".rexkv-dev";
+/// One above Redis's, so that nothing meant for a real Redis comes here.
+const GATEWAY_PORT: u16 = 6380;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -46,6 +49,7 @@ async fn supervise(args: Args) -> Result<(), Failure> {
         return Err(Failure::usage(format!("{dir} holds a {mode} cluster; choose another --dir")));
     }
     let mut cluster = LocalCluster::start(&dir).await?;
+    let gateway = start_gateway(&cluster.path("client.toml")).await?;
 
     say!("{} are running, with their logs in {}:", headline(layout), dir.display());
     for id in cluster.ids() {
@@ -55,6 +59,8 @@ async fn supervise(args: Args) -> Result<(), Failure> {
     say!("\nIn another terminal:\n");
     say!("  export REXKV_CONFIG={}", quoted(&cluster.path("client.toml")));
     say!("  rexkv put greeting hello\n  rexkv get greeting\n  rexkv status");
+    say!("\nOr with any Redis client:\n");
+    say!("  redis-cli -h {} -p {} get greeting", gateway.host, gateway.port);
     say!("\nKill a replica, and it is started again. Ctrl-C stops the cluster.");
 
     loop {
@@ -64,6 +70,23 @@ async fn supervise(args: Args) -> Result<(), Failure> {
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
     }
+}
+
+/// Runs a gateway in this process, until the process ends.
+async fn start_gateway(config: &Path) -> Result<Address, Failure> {
+    for address in free_ports(GATEWAY_PORT) {
+        let settings = Settings::new(config.to_owned(), Listen::Tcp(address.clone()));
+        match Gateway::start(&settings).await {
+            Ok(gateway) => {
+                tokio::spawn(gateway.run(std::future::pending()));
+                return Ok(address);
+            }
+            // Another process took the port in between.
+            Err(GatewayError::Listen(..)) => {}
+            Err(error) => return Err(Failure::usage(error)),
+        }
+    }
+    Err(Failure::usage(format!("no port from {GATEWAY_PORT} upwards is free for the gateway")))
 }
 
 /// Creates the directory's files unless an earlier run did, and locks it against another run.

@@ -12,6 +12,7 @@ mod del;
 mod demo;
 mod dev;
 mod failure;
+mod gateway;
 mod get;
 mod guard;
 mod incr;
@@ -90,6 +91,8 @@ enum Command {
     Cas(cas::Args),
     /// Detect the rollback of a file or a directory tree
     Guard(guard::Args),
+    /// Serve the Redis protocol, for clients in any language
+    Gateway(gateway::Args),
     /// Save all keys to an encrypted file
     Backup(backup::Args),
     /// Found a new cluster from a backup
@@ -133,6 +136,7 @@ fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Incr(args) => block_on(incr::run(options, args)),
         Command::Cas(args) => block_on(cas::run(options, args)),
         Command::Guard(args) => block_on(guard::run(options, args)),
+        Command::Gateway(args) => gateway::run(options, args),
         Command::Backup(args) => block_on(backup::run(options, args)),
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),

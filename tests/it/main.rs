@@ -1,4 +1,5 @@
 //! Tests on real processes. They share one binary, which is linked once.
 
 mod demo;
+mod gateway;
 mod harness;

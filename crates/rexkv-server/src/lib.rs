@@ -3,6 +3,7 @@
 
 pub mod admin;
 pub mod archive;
+pub mod gateway;
 pub mod http;
 pub mod log;
 pub mod replica;

@@ -1,0 +1,68 @@
+//! `rexkv gateway`
+
+use std::path::PathBuf;
+
+use clap::value_parser;
+use rexkv_net::Address;
+use rexkv_server::gateway::{DEFAULT_MAX_CONNECTIONS, Gateway, Listen, Settings, TlsFiles};
+
+use crate::failure::Failure;
+use crate::options::{Logging, Options, block_on_threads, termination};
+use crate::serve::exit_with_stdin;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// HOST:PORT or unix:PATH. Beyond loopback it needs TLS, with a password or client certificates
+    #[arg(long, value_name = "ADDR")]
+    listen: Listen,
+    /// Clients must send the one line in this file with AUTH
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Serve TLS 1.3 with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM key of --tls-cert
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Clients must show a certificate from this CA
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Connections past this many get an error
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS)]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
+    max_connections: u32,
+    /// How many threads serve connections
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u16).range(1..=256))]
+    threads: u16,
+    /// Serve /healthz, /readyz and /metrics here
+    #[arg(long, value_name = "HOST:PORT")]
+    http: Option<Address>,
+    #[command(flatten)]
+    logging: Logging,
+    /// For a parent process that must leave no child behind, however it dies
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let client_ca = args.tls_client_ca;
+    let settings = Settings {
+        config: options.config_path()?.to_owned(),
+        listen: args.listen,
+        tls: args.tls_cert.zip(args.tls_key).map(|(cert, key)| TlsFiles { cert, key, client_ca }),
+        password_file: args.password_file,
+        http: args.http,
+        max_connections: args.max_connections,
+        timeout: options.timeout(),
+    };
+    args.logging.start();
+    if args.exit_with_stdin {
+        exit_with_stdin();
+    }
+    block_on_threads(args.threads.into(), async {
+        let shutdown = termination()?;
+        Gateway::start(&settings).await.map_err(Failure::usage)?.run(shutdown).await;
+        Ok(())
+    })
+}

@@ -1,0 +1,78 @@
+//! `rexkv gateway`, in front of real replicas.
+
+mod clients;
+mod commands;
+mod differential;
+mod faults;
+mod limits;
+mod operating;
+mod security;
+mod wire;
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use self::wire::Connection;
+use crate::harness::{Cluster, Process, command, eventually, free_address};
+
+struct Gateway {
+    process: Process,
+    address: String,
+    http: String,
+    log: PathBuf,
+}
+
+impl Gateway {
+    fn start(cluster: &Cluster) -> Self {
+        Self::start_with(cluster, "client", &[])
+    }
+
+    /// Runs with `NAME.toml`. It is patient, unless `flags` give a timeout.
+    fn start_with(cluster: &Cluster, name: &str, flags: &[&str]) -> Self {
+        Self::start_at(cluster, name, &free_address(), flags)
+    }
+
+    fn start_at(cluster: &Cluster, name: &str, address: &str, flags: &[&str]) -> Self {
+        let (config, http) = (cluster.file(&format!("{name}.toml")), free_address());
+        let log = cluster.path(&format!("gateway-{http}.log"));
+        let mut gateway = command(&["gateway", "--exit-with-stdin", "--config", &config]);
+        gateway.args(["--listen", address, "--http", &http]).args(flags);
+        if !flags.contains(&"--timeout") {
+            gateway.args(["--timeout", "120s"]);
+        }
+        gateway.stdin(Stdio::piped()).stderr(File::create(&log).unwrap());
+        let process = Process::spawn(&mut gateway);
+        let mut gateway = Self { process, address: address.into(), http, log };
+        eventually("the gateway to listen", || {
+            assert_eq!(gateway.process.0.try_wait().unwrap(), None, "{}", gateway.log());
+            gateway.log().contains("is listening")
+        });
+        gateway
+    }
+
+    fn connect(&self) -> Connection {
+        Connection::to(&self.address)
+    }
+
+    fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The whole response, with its status line.
+    fn fetch(&self, path: &str) -> String {
+        let (mut socket, mut response) = (TcpStream::connect(&self.http).unwrap(), String::new());
+        socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+        socket.read_to_string(&mut response).unwrap();
+        response
+    }
+
+    /// The value of the one sample whose line has `part`.
+    fn metric(&self, part: &str) -> u64 {
+        let metrics = self.fetch("/metrics");
+        let line = metrics.lines().find(|line| !line.starts_with('#') && line.contains(part));
+        line.expect(&metrics).rsplit(' ').next().unwrap().parse().unwrap()
+    }
+}
