@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use redis::{Commands, ErrorKind};
+use redis::Commands;
 
 use super::Gateway;
 use super::wire::encode;
@@ -30,8 +30,9 @@ fn redis_rs_works_in_both_protocols() {
         pipeline.incr("n", 2).incr("n", 3);
         assert_eq!(pipeline.query(&mut redis), Ok((2, 5)));
 
-        let refused = pipeline.atomic().query::<(i64, i64)>(&mut redis).unwrap_err();
-        assert_ne!(refused.kind(), ErrorKind::Io, "{refused}");
+        // Not `atomic()`: with overflow checks on, redis-rs 1.8 panics on any error from MULTI.
+        let refused = redis::pipe().cmd("MULTI").incr("n", 1).cmd("EXEC").exec(&mut redis);
+        assert!(refused.unwrap_err().to_string().contains("transactions are not supported"));
         assert_eq!(redis.get("n"), Ok(5));
         let keys: Result<Vec<String>, _> = redis.scan().unwrap().collect();
         assert_eq!(keys.unwrap(), ["k", "n"]);
