@@ -7,6 +7,7 @@ mod counters;
 mod demo;
 mod dev;
 mod field_reports;
+mod gateway;
 mod guard;
 mod harness;
 mod identities;
