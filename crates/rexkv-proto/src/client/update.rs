@@ -327,8 +327,14 @@ impl<T> Lane<T> {
             self.fail(context, round, Cause::Exhausted, |_, _| true);
             return Step::Leave;
         };
+        let courtesy =
+            context.now + Duration::from_millis(promise.needs_ms.into()).min(LONGEST_NEED);
+        let is_news = higher > self.round;
         self.round = self.round.max(higher);
-        if self.retry_at.is_some() {
+        if let Some(time) = &mut self.retry_at {
+            if is_news {
+                *time = courtesy.max(*time);
+            }
             return Step::Wait;
         }
         let preparing = matches!(round.ask, Ask::Prepare { .. });
@@ -344,8 +350,7 @@ impl<T> Lane<T> {
         if trip > SHORTEST_WINDOW * 2 {
             self.needs_ms = (trip * 3 / 2).min(LONGEST_NEED).as_millis() as u16;
         }
-        let courtesy = Duration::from_millis(promise.needs_ms.into()).min(LONGEST_NEED);
-        let time = context.now + courtesy.max(context.contention.back_off(context.now, attempt));
+        let time = courtesy.max(context.now + context.contention.back_off(context.now, attempt));
         self.retry_at = Some(time);
         Step::WaitUntil(time)
     }
@@ -387,7 +392,7 @@ impl Contention {
     /// The window outlives the operation. If each began afresh, the last winner would come back
     /// soonest and starve the others.
     fn back_off(&mut self, now: Time, attempt: Duration) -> Duration {
-        let longest = LONGEST_WINDOW.max(attempt * 16);
+        let longest = LONGEST_WINDOW.max(attempt * 4);
         let calm = now.saturating_sub(self.last_conflict) > longest * 4;
         let window = if calm { SHORTEST_WINDOW } else { self.window * 2 };
         (self.window, self.last_conflict) = (window.max(attempt).min(longest), now);
