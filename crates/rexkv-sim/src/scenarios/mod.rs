@@ -86,6 +86,12 @@ pub const ALL: &[Scenario] = &[
         play: rare::copied_ballot,
     },
     Scenario {
+        name: "own-twin",
+        summary: "a clone must not recover from its own original",
+        flaw: Some(Flaw::CountsOwnId),
+        play: rare::own_twin,
+    },
+    Scenario {
         name: "clone-split",
         summary: "clones split a cluster whose n is above 2d+1, and not one at 2d+1",
         flaw: None,

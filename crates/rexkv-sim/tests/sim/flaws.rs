@@ -8,7 +8,7 @@ use rexkv_sim::shrink::shrink;
 use rexkv_sim::transcript::Line;
 
 /// Those that random runs meet too rarely for a quick test.
-const SCRIPTED: &[Flaw] = &[Flaw::LateAcks, Flaw::ReadIgnoresPromises];
+const SCRIPTED: &[Flaw] = &[Flaw::LateAcks, Flaw::CountsOwnId, Flaw::ReadIgnoresPromises];
 
 #[test]
 fn random_runs_catch_each_flaw_and_shrink_the_failure() {
