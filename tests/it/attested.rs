@@ -147,6 +147,18 @@ fn an_amendment_that_one_handshake_learns_holds_for_those_beside_it() {
     assert_eq!(first.verifier().unwrap().serial(), 1);
 }
 
+#[test]
+fn an_amendment_that_is_loaded_during_the_first_handshake_is_in_force_after_it() {
+    let attested = Attested::started();
+    let (cluster, amendment) = (&attested.cluster, attested.amend("1", &[NEW]));
+    let endpoint = Endpoint::new(&cluster.config("client")).unwrap();
+    let charter = endpoint.recognise(&cluster.welcome(1).record.unwrap(), false).unwrap();
+    cluster.edit("client", "ca =", &format!("amendment = \"{amendment}\"\nca ="));
+    endpoint.reload(&cluster.config("client")).unwrap();
+    endpoint.join(&charter).unwrap();
+    assert_eq!(charter.verifier().unwrap().serial(), 1);
+}
+
 /// A record without the policy would open the restored data to whoever wrote that record.
 #[test]
 fn a_replica_that_holds_a_backup_takes_its_record_from_the_admin_alone() {

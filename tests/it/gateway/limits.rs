@@ -3,6 +3,7 @@
 use std::fs;
 
 use rexkv_client::MAX_VALUE_BYTES;
+use rexkv_proto::message::Ask;
 
 use super::Gateway;
 use super::wire::encode;
@@ -108,5 +109,25 @@ fn a_client_that_writes_everything_first_gets_an_error_instead_of_a_deadlock() {
     let mut replies = std::iter::repeat_with(|| connection.reply());
     let error = replies.find(|reply| !reply.starts_with('$')).unwrap();
     assert!(error.starts_with("-NOTAPPLIED too many replies are unread"), "{error}");
+    connection.expect_end();
+}
+
+#[test]
+fn a_stall_behind_a_waiting_command_on_several_keys_leaves_each_reply_in_its_place() {
+    let cluster = Cluster::rex();
+    let value = "v".repeat(15 << 20);
+    cluster.client().put("big", &value).unwrap();
+    let _relay = cluster.relay(|ask| !matches!(ask, Ask::Prepare { .. }));
+    let gateway = Gateway::start_with(&cluster, "relayed", &["--timeout", "12s"]);
+    let mut connection = gateway.connect();
+    connection.send(encode(&["ECHO", &value]).repeat(2));
+    connection.send("GET big\r\nINCR n\r\nEXISTS big n\r\n");
+    eventually("the gateway to give up on it", || gateway.log().contains("does not read"));
+
+    (0..3).for_each(|_| assert!(connection.reply().ends_with(&value)));
+    for reason in ["update not applied", "not run, because", "too many replies are unread"] {
+        let reply = connection.reply();
+        assert!(reply.starts_with(&format!("-NOTAPPLIED {reason}")), "{reply}");
+    }
     connection.expect_end();
 }

@@ -138,10 +138,13 @@ impl Endpoint {
 
     /// Commits this process to a cluster. It fails if the process has joined another meanwhile.
     pub fn join(&self, charter: &Arc<Charter>) -> Result<(), LinkError> {
-        match self.charter.get_or_init(|| charter.clone()).id() {
-            joined if joined == charter.id() => Ok(()),
-            joined => Err(LinkError::wrong_cluster(charter.id(), joined)),
+        let joined = self.charter.get_or_init(|| charter.clone());
+        if joined.id() != charter.id() {
+            return Err(LinkError::wrong_cluster(charter.id(), joined.id()));
         }
+        // A reload may have brought an amendment since `recognise`. A bad one revokes nothing.
+        _ = announcing(&self.amended, joined, || self.settings().amend(joined));
+        Ok(())
     }
 
     /// Ends when an amendment is learned after this call. A link to a replica must end with it,

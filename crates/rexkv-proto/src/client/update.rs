@@ -327,8 +327,10 @@ impl<T> Lane<T> {
             self.fail(context, round, Cause::Exhausted, |_, _| true);
             return Step::Leave;
         };
-        let courtesy =
-            context.now + Duration::from_millis(promise.needs_ms.into()).min(LONGEST_NEED);
+        // The rival may be long gone, so it gets at most half of the time that is left.
+        let deadline = self.members.iter().map(|member| member.deadline).min().unwrap_or_default();
+        let longest = (deadline.saturating_sub(context.now) / 2).min(LONGEST_NEED);
+        let courtesy = context.now + Duration::from_millis(promise.needs_ms.into()).min(longest);
         let is_news = higher > self.round;
         self.round = self.round.max(higher);
         if let Some(time) = &mut self.retry_at {

@@ -136,8 +136,8 @@ impl<R: Rules> Replica<R> {
         if !self.has_room(&key, cell, room) {
             return Answer::Full;
         }
-        if let Some(promise) = cell.and_then(Cell::promise).filter(|&promise| promise > ballot) {
-            return Answer::Outbid(promise);
+        if let Some(refusal) = outbid(cell, Some(ballot)) {
+            return refusal;
         }
         let stored = cell.map(|cell| cell.stored.clone()).unwrap_or_default();
         self.store(key, Cell { stored: Stored::default(), promise: Some(Box::new(ballot)) });
@@ -147,13 +147,10 @@ impl<R: Rules> Replica<R> {
     /// An accept that loses to a later plain write is still acknowledged: it takes effect just
     /// before that write.
     fn on_accept(&mut self, key: Key, stored: Stored) -> Answer {
-        match self.table.get(&key).and_then(Cell::promise) {
-            Some(promise) if Some(promise) > stored.ballot() => Answer::Outbid(promise),
-            _ => {
-                self.store(key, Cell::holding(stored));
-                Answer::Ack
-            }
-        }
+        outbid(self.table.get(&key), stored.ballot()).unwrap_or_else(|| {
+            self.store(key, Cell::holding(stored));
+            Answer::Ack
+        })
     }
 
     fn on_list(&self, prefix: &[u8], after: Option<&[u8]>, limit: u32) -> Answer {
@@ -211,7 +208,11 @@ impl<R: Rules> Replica<R> {
 
     /// An operation that declares no room, or does not grow its key, is never refused.
     fn has_room(&self, key: &Key, cell: Option<&Cell>, room: Option<Room>) -> bool {
-        let growth = room.map_or(0, |room| growth(key, cell, room));
+        let Some(room) = room else { return true };
+        let value = cell.and_then(|cell| cell.stored.value.as_ref());
+        let growth = (room.replace_bytes as usize).saturating_sub(value.map_or(0, |v| v.len()))
+            + room.append_bytes as usize
+            + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 };
         growth == 0 || self.table.usage().bytes + growth <= self.setup.quota_bytes
     }
 
@@ -219,15 +220,14 @@ impl<R: Rules> Replica<R> {
         if self.table.usage().bytes.saturating_sub(OVERDRAFT_BYTES) <= self.setup.quota_bytes {
             return false;
         }
-        let (key, value) = match ask {
+        let (key, weight) = match ask {
             Ask::Write { key, stored, .. } | Ask::Accept { key, stored, .. } => {
-                (key, &stored.value)
+                (key, stored.weight())
             }
-            Ask::Prepare { key, .. } => (key, &None),
+            Ask::Prepare { key, .. } => (key, 0),
             Ask::Read { .. } | Ask::ReadTag { .. } | Ask::List { .. } => return false,
         };
-        let replace_bytes = value.as_ref().map_or(0, |value| value.len() as u32);
-        growth(key, self.table.get(key), Room { replace_bytes, append_bytes: 0 }) > 0
+        self.table.get(key).is_none_or(|cell| weight > cell.stored.weight())
     }
 
     fn store(&mut self, key: Key, cell: Cell) {
@@ -241,9 +241,9 @@ impl<R: Rules> Replica<R> {
     }
 }
 
-fn growth(key: &Key, cell: Option<&Cell>, room: Room) -> usize {
-    let value = cell.and_then(|cell| cell.stored.value.as_ref());
-    (room.replace_bytes as usize).saturating_sub(value.map_or(0, |value| value.len()))
-        + room.append_bytes as usize
-        + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 }
+/// The refusal of a ballot below the promise. A proposer whose accept has come needs no more time.
+fn outbid(cell: Option<&Cell>, ballot: Option<Ballot>) -> Option<Answer> {
+    let promise = cell?.promise().filter(|&promise| Some(promise) > ballot)?;
+    let needs_ms = if cell?.stored.ballot() == Some(promise) { 0 } else { promise.needs_ms };
+    Some(Answer::Outbid(Ballot { needs_ms, ..promise }))
 }

@@ -35,8 +35,8 @@ pub(super) struct Pipeline<'a> {
     running: FuturesUnordered<BoxFuture<'a, Finished>>,
     /// For each key with an operation running, those that wait for it.
     busy: HashMap<Bytes, VecDeque<(u64, OnKey)>>,
-    /// The last slot's operation, waiting for the others to end.
-    wide: Option<Wide>,
+    /// An operation that waits for all others to end, with its slot's serial.
+    wide: Option<(u64, Wide)>,
     /// From the arrival of a wide operation to its end.
     exclusive: bool,
     load: Load,
@@ -126,7 +126,7 @@ impl<'a> Pipeline<'a> {
         match self.newest.take() {
             None => {}
             Some(Operation::Wide(operation)) => {
-                self.wide = Some(operation);
+                self.wide = Some((self.last(), operation));
                 self.run_wide_if_alone();
             }
             Some(Operation::OnKey(key, operation)) => {
@@ -181,8 +181,8 @@ impl<'a> Pipeline<'a> {
     }
 
     fn run_wide_if_alone(&mut self) {
-        if let Some(operation) = self.wide.take_if(|_| self.running.is_empty()) {
-            let (serial, store) = (self.last(), &self.shared.store);
+        if let Some((serial, operation)) = self.wide.take_if(|_| self.running.is_empty()) {
+            let store = &self.shared.store;
             self.running.push(Box::pin(async move {
                 Finished { serial, key: None, result: store.wide(operation).await }
             }));
@@ -196,8 +196,10 @@ impl<'a> Pipeline<'a> {
         let mut waiting = self.busy.remove(&key).unwrap_or_default();
         if outage {
             // Each would wait out a timeout of its own, or could overtake the one in doubt.
-            for (serial, _) in waiting {
-                let reason = "not run, because the command before it on the same key failed";
+            let wide = self.wide.take().map(|(serial, _)| serial);
+            self.exclusive = false;
+            for serial in waiting.into_iter().map(|(serial, _)| serial).chain(wide) {
+                let reason = "not run, because a command that it waited for failed";
                 self.settle(serial, Err(Failure::NotApplied(reason.into())));
             }
         } else if let Some((serial, operation)) = waiting.pop_front() {

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Backoff, Link, LinkError};
@@ -10,6 +10,10 @@ use rexkv_proto::ReplicaId;
 
 use super::membership::Source;
 use super::node::Node;
+
+/// An idle link is written to this often. Where TCP has no keepalive, as in some library OSes, only
+/// a write shows that the other end is gone, and a recovery would otherwise wait on it for ever.
+const HEARTBEAT: Duration = Duration::from_secs(5);
 
 pub(super) async fn maintain(node: Arc<Node>, peer: ReplicaId) {
     let mut backoff = Backoff::default();
@@ -58,6 +62,7 @@ async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
                 FromReplica::Peer(reply) => {
                     node.with_replica(|replica| replica.handle_peer_reply(peer, reply));
                 }
+                FromReplica::Status(_) => {}
                 other => return Err(LinkError::unexpected(other)),
             }
         }
@@ -66,7 +71,12 @@ async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
         loop {
             match node.with_replica(|replica| replica.poll_peer_request(peer)).flatten() {
                 Some(request) => writer.send(&ToReplica::Peer(request)).await?,
-                None => node.has_requests[peer.index()].notified().await,
+                None => {
+                    let work = node.has_requests[peer.index()].notified();
+                    if tokio::time::timeout(HEARTBEAT, work).await.is_err() {
+                        writer.send(&ToReplica::Status).await?;
+                    }
+                }
             }
         }
     };

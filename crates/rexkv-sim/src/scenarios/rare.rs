@@ -67,7 +67,9 @@ pub(super) fn own_twin() -> Vec<Act> {
     let play = |flaw| {
         let (mut s, clone) = (Script::new(3, Mode::Rex { down: 1 }, flaw), copy_of(3, 1));
         s.restart(clone);
-        s.briefly("A clone of r3 can reach only r2 and the original.", |s| s.talk(clone, &[r(3), r(2)]));
+        s.briefly("A clone of r3 can reach only r2 and the original.", |s| {
+            s.talk(clone, &[r(3), r(2)])
+        });
         s.say("Neither r1 nor r3 has recorded it, so their acks stand.");
         s.write(A, "v");
         s.talk(A, &[r(1), r(3)]);

@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rexkv_proto::client::{Change, Operation};
+use rexkv_proto::message::{Ask, Intent, Request, RequestId};
+use rexkv_proto::register::{Author, Ballot};
 use rexkv_proto::{Key, Layout, Mode, Time};
 use rexkv_sim::execution::{Execution, Step};
 use rexkv_sim::planted::Planted;
-use rexkv_sim::script::{A, Script, r};
-use rexkv_sim::world::{Cast, Event, Node};
+use rexkv_sim::script::{A, B, Script, r};
+use rexkv_sim::world::{Body, Cast, Envelope, Event, Node};
 
 /// Each copy would be answered in full, so a link that is slow would fall ever further behind.
 #[test]
@@ -60,4 +62,19 @@ fn a_distant_client_gets_its_turn_among_near_ones_that_never_rest() {
     assert_eq!(run.violation, None);
     let failed = run.world.calls().all.iter().find(|call| matches!(call.result, Some(Err(_))));
     assert!(failed.is_none(), "{failed:?}");
+}
+
+#[test]
+fn a_distant_client_that_has_gone_does_not_lock_out_one_in_a_hurry() {
+    let (mut s, key) = (Script::new(1, Mode::rex_for(1), None), Key::new(b"x").unwrap());
+    let ballot = Ballot { round: 9, author: Author::default(), needs_ms: 1000 };
+    let ask = Ask::Prepare { key: key.clone(), ballot, room: None, intent: Intent::Change };
+    let body = Body::Request(Request { items: vec![(RequestId { task: 0, round: 0 }, ask)] });
+    s.execution.world.deliver(Time::ZERO, Envelope { from: B, to: r(1), body }, r(1)).unwrap();
+
+    let (operation, deadline) =
+        (Operation::Update(key, Change::Add(1)), Duration::from_millis(250));
+    s.execution.step(Step::Event(Event::Submit { client: 0, operation, deadline }));
+    s.execution.settle();
+    assert!(s.execution.world.calls().all[0].outcome().is_some());
 }

@@ -36,8 +36,10 @@ fn far_beyond_its_quota_a_replica_refuses_all_growth_and_still_reads_and_deletes
         }
         client.poll_completion().unwrap().1.map(drop).map_err(|failure| failure.cause)
     };
-    assert_eq!(run(Operation::Update(key(200), Change::Keep)), Err(Cause::Full));
-    assert_eq!(run(Operation::Update(key(0), Change::Keep)), Ok(()));
+    // One would add a key, and the other a record to its value.
+    for number in [200, 0] {
+        assert_eq!(run(Operation::Update(key(number), Change::Keep)), Err(Cause::Full));
+    }
     assert_eq!(run(Operation::Read(key(0))), Ok(()));
     assert_eq!(run(Operation::Write(key(0), None)), Ok(()));
     assert_eq!(run(Operation::Update(key(200), Change::Keep)), Ok(()));

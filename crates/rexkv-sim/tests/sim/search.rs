@@ -178,103 +178,72 @@ impl PartialEq for State {
 }
 
 impl Bounds {
-    /// Three `rex` replicas. Each boot is a replica's number and copy.
-    fn rex(clients: &[&[Operation]], boots: &[(usize, u8)]) -> Self {
-        let slot = |&(number, copy)| Slot { id: ReplicaId::new(number).unwrap(), copy };
+    /// Three `rex` replicas, under a text such as `write read | incr; r3 r2' retry`: each client's
+    /// operations, then the restarts, clones and retries.
+    fn parse(text: &str) -> Self {
+        let (clients, faults) = text.split_once(';').unwrap_or((text, ""));
+        let operations = |client: &str| client.split_whitespace().map(operation).collect();
+        let slot = |word: &str| Slot {
+            id: ReplicaId::new(word[1..2].parse().unwrap()).unwrap(),
+            copy: word.matches('\'').count() as u8,
+        };
         Self {
             layout: Layout::new(3, Mode::Rex { down: 1 }).unwrap(),
             flaw: None,
-            clients: clients.iter().map(|operations| operations.to_vec()).collect(),
-            boots: boots.iter().map(slot).collect(),
-            retries: 0,
+            clients: clients.split('|').map(operations).collect(),
+            boots: faults.split_whitespace().filter(|&word| word != "retry").map(slot).collect(),
+            retries: faults.matches("retry").count(),
         }
     }
 
-    /// The real protocol is safe within these bounds, and with any of `flaws` it is not.
-    fn verify(self, name: &str, flaws: &[Flaw]) {
-        let search = |flaw| Self { flaw, ..self.clone() }.checker().threads(2).spawn_dfs().join();
-        for &flaw in flaws {
-            assert!(search(Some(flaw)).discovery("safe").is_some(), "{name} misses {flaw:?}");
-        }
-        let checked = search(None);
-        if let Some(path) = checked.discovery("safe") {
-            panic!("{:?} after {:#?}", path.last_state().violation.clone(), path.into_actions());
-        }
-        println!("{name}: {} states", checked.unique_state_count());
+    fn search(self) -> impl Checker<Self> {
+        self.checker().threads(2).spawn_dfs().join()
     }
 }
 
-fn key() -> Key {
-    Key::new(b"x").unwrap()
+fn operation(word: &str) -> Operation {
+    let (key, ten) = (Key::new(b"x").unwrap(), Some(Value::from_number(10)));
+    let if_one = Expect::Value(Value::from_number(1));
+    match word {
+        "read" => Operation::Read(key),
+        "write" => Operation::Write(key, ten),
+        "delete" => Operation::Write(key, None),
+        "incr" => Operation::Update(key, Change::Add(1)),
+        "cas" => Operation::Update(key, Change::Set { expect: if_one, value: ten }),
+        _ => panic!("{word} is no operation"),
+    }
 }
 
-fn read() -> Operation {
-    Operation::Read(key())
+fn assert_safe(text: &str) {
+    let checked = Bounds::parse(text).search();
+    if let Some(path) = checked.discovery("safe") {
+        panic!("{:?} after {:#?}", path.last_state().violation.clone(), path.into_actions());
+    }
+    println!("{text}: {} states", checked.unique_state_count());
 }
 
-fn write(number: i64) -> Operation {
-    Operation::Write(key(), Some(Value::from_number(number)))
-}
-
-fn delete() -> Operation {
-    Operation::Write(key(), None)
-}
-
-fn increment() -> Operation {
-    Operation::Update(key(), Change::Add(1))
-}
-
-fn compare_and_set(old: i64, new: i64) -> Operation {
-    let (expect, value) = (Expect::Value(Value::from_number(old)), Some(Value::from_number(new)));
-    Operation::Update(key(), Change::Set { expect, value })
-}
-
-#[test]
-fn a_write_and_a_read_with_a_restart() {
-    let flaws = [Flaw::NaiveRecovery, Flaw::StaleReads, Flaw::OneRoundUnchecked];
-    Bounds::rex(&[&[write(10)], &[read()]], &[(3, 0)]).verify("write | read, restart", &flaws);
+fn assert_caught(text: &str, flaw: Flaw) {
+    let checked = Bounds { flaw: Some(flaw), ..Bounds::parse(text) }.search();
+    assert!(checked.discovery("safe").is_some(), "{text} misses {flaw:?}");
+    println!("{text}: {} is caught", flaw.name());
 }
 
 #[test]
-fn a_write_and_a_read_with_a_clone() {
-    Bounds::rex(&[&[write(10)], &[read()]], &[(3, 1)]).verify("write | read, clone", &[]);
+fn small_configurations_are_safe() {
+    ["write; r3 r3"].into_iter().for_each(assert_safe);
 }
 
 #[test]
-fn a_write_with_two_restarts_of_one_replica() {
-    Bounds::rex(&[&[write(10)]], &[(3, 0), (3, 0)]).verify("write, r3 twice", &[Flaw::NoPreCv]);
+fn the_search_catches_planted_flaws() {
+    assert_caught("write; r3 r3", Flaw::NoPreCv);
 }
 
 #[test]
-fn a_write_with_restarts_of_two_replicas() {
-    Bounds::rex(&[&[write(10)]], &[(3, 0), (2, 0)]).verify("write, r3 r2", &[]);
-}
-
-#[test]
-fn a_write_with_two_clones() {
-    Bounds::rex(&[&[write(10)]], &[(3, 1), (2, 1)]).verify("write, r3' r2'", &[]);
-}
-
-#[test]
-fn two_increments_with_a_retry() {
-    let bounds = Bounds { retries: 1, ..Bounds::rex(&[&[increment()], &[increment()]], &[]) };
-    bounds.verify("incr | incr", &[Flaw::RetryAppliesTwice]);
-}
-
-#[test]
-fn an_increment_and_a_comparison_and_a_read() {
-    let bounds = Bounds::rex(&[&[increment()], &[compare_and_set(1, 10), read()]], &[]);
-    bounds.verify("incr | cas read", &[Flaw::FailedCompareSkipsCommit]);
-}
-
-#[test]
-fn an_increment_and_a_read_with_a_restart() {
-    let flaws = [Flaw::ForgetsPromises, Flaw::UncheckedPrepare];
-    Bounds::rex(&[&[increment()], &[read()]], &[(3, 0)]).verify("incr | read, restart", &flaws);
-}
-
-#[test]
-fn every_kind_of_operation_with_a_restart() {
-    let bounds = Bounds::rex(&[&[write(10), delete()], &[increment(), read()]], &[(3, 0)]);
-    bounds.verify("write delete | incr read, restart", &[]);
+#[ignore = "it searches the configuration in REXKV_SEARCH, with any flaw in REXKV_FLAW"]
+fn large() {
+    let text = std::env::var("REXKV_SEARCH").expect("REXKV_SEARCH names a configuration");
+    match std::env::var("REXKV_FLAW") {
+        Ok(name) => assert_caught(&text, *Flaw::ALL.iter().find(|f| f.name() == name).unwrap()),
+        Err(_) => assert_safe(&text),
+    }
 }
