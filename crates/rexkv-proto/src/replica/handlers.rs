@@ -182,8 +182,6 @@ impl<R: Rules> Replica<R> {
         }
         match claim {
             Claim::PreCv(number) => self.record_pre_cv(from, number),
-            // Only the flaw that lets twins talk can make this the replica's own entry.
-            Claim::Cv(_) if from == self.setup.id => {}
             Claim::Cv(incarnation) => self.record_incarnation(from, incarnation),
         }
         PeerAnswer::Ack(self.incarnation())
@@ -198,7 +196,7 @@ impl<R: Rules> Replica<R> {
         after: Option<&Key>,
         limit: u32,
     ) -> PeerAnswer {
-        if !self.rules.breaks(Flaw::AnonymousStateRead) && from != self.setup.id {
+        if !self.rules.breaks(Flaw::AnonymousStateRead) {
             self.record_incarnation(from, incarnation);
         }
         let (entries, more) = self.table.range(after, BATCH_ITEMS.min(limit as usize));

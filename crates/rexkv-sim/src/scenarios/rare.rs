@@ -70,7 +70,7 @@ pub(super) fn own_twin() -> Vec<Act> {
         s.briefly("A clone of r3 can reach only r2 and the original.", |s| {
             s.talk(clone, &[r(3), r(2)])
         });
-        s.say("Neither r1 nor r3 has recorded it, so their acks stand.");
+        s.say("r1 has heard nothing, so it cannot discredit r3's ack.");
         s.write(A, "v");
         s.talk(A, &[r(1), r(3)]);
         s.read(B);
