@@ -1,12 +1,13 @@
 //! A replica's keys: a hash index for operations, and an ordered one for lists and recovery.
 
 use std::collections::BTreeMap;
-use std::hash::{Hash, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::hint::black_box;
 use std::ops::Bound;
 
 use foldhash::fast::FixedState;
 use indexmap::IndexMap;
-use indexmap::map::Entry as Slot;
+use indexmap::map::{Entry as Slot, RawEntryApiV1};
 use serde::{Deserialize, Serialize};
 
 use crate::Key;
@@ -15,6 +16,10 @@ use crate::register::Cell;
 
 /// What a key costs in memory beyond its own bytes and its value's, across both indexes.
 pub const KEY_OVERHEAD_BYTES: usize = 192;
+
+/// How many keys [`Table::warm`] takes at a time.
+pub(crate) const WARM_KEYS: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// Keys are never removed: a delayed message could revive what a tombstone covers.
 #[derive(Debug, Clone)]
@@ -56,6 +61,26 @@ impl Table {
     #[inline]
     pub fn get(&self, key: &Key) -> Option<&Cell> {
         self.cells.get(key)
+    }
+
+    /// Brings keys into the processor's cache, and has no other effect.
+    ///
+    /// A lookup is three cache misses in a row, and they are most of a replica's work. Taking one
+    /// step for all keys before the next lets the misses overlap.
+    pub(crate) fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut hashes = [0; WARM_KEYS];
+        let hashing = hashes.iter_mut().zip(keys);
+        let count = hashing.map(|(hash, key)| *hash = self.cells.hasher().hash_one(key)).count();
+        let mut cells = [None; WARM_KEYS];
+        for (cell, &hash) in cells.iter_mut().zip(&hashes[..count]) {
+            *cell = self.cells.raw_entry_v1().from_hash(hash, |_| true);
+        }
+        for (key, cell) in cells.iter().flatten() {
+            black_box((key.len(), cell.stored.timestamp.counter, cell.promise.is_some()));
+        }
+        for value in cells.iter().flatten().filter_map(|(_, cell)| cell.stored.value.as_ref()) {
+            value.iter().step_by(CACHE_LINE_BYTES).take(5).for_each(|&byte| _ = black_box(byte));
+        }
     }
 
     /// The only way to change a table. Returns whether anything changed.

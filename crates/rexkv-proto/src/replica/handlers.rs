@@ -9,7 +9,7 @@ use crate::message::{
 };
 use crate::register::{Ballot, Cell, Stored};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::{Entry, KEY_OVERHEAD_BYTES, take_batch};
+use crate::table::{Entry, KEY_OVERHEAD_BYTES, WARM_KEYS, take_batch};
 use crate::{Incarnation, Key, ReplicaId};
 
 /// The quota is checked in first rounds alone, so that reads can always write back. Only this far
@@ -37,14 +37,15 @@ impl<R: Rules> Replica<R> {
     pub fn handle_request(
         &mut self,
         access: &Access,
-        items: &mut impl ExactSizeIterator<Item = (RequestId, Ask)>,
+        items: &mut std::vec::IntoIter<(RequestId, Ask)>,
     ) -> Held<Reply> {
         let mut answers = Vec::with_capacity(items.len().min(BATCH_ITEMS));
         let mut bytes = 0;
-        while bytes < BATCH_BYTES
-            && answers.len() < BATCH_ITEMS
-            && let Some((id, ask)) = items.next()
-        {
+        while bytes < BATCH_BYTES && answers.len() < BATCH_ITEMS {
+            if answers.len() % WARM_KEYS == 0 && items.len() > 2 {
+                self.table.warm(items.as_slice().iter().map(|(_, ask)| ask.subject()));
+            }
+            let Some((id, ask)) = items.next() else { break };
             let answer = self.answer(access, ask);
             bytes += answer.weight();
             answers.push((id, answer));

@@ -78,7 +78,7 @@ impl Host {
         replica.is_active() || {
             let mut replica = replica.clone();
             let read = (RequestId { task: 0, round: 0 }, Ask::Read { key: key.clone() });
-            let reply = replica.handle_request(&Access::FULL, &mut [read].into_iter());
+            let reply = replica.handle_request(&Access::FULL, &mut vec![read].into_iter());
             replica.release(reply).is_ok_and(|reply| reply.items[0].1 != Answer::NotReady)
         }
     }

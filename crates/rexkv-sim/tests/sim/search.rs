@@ -66,7 +66,8 @@ impl Model for Bounds {
         for (request, Request { envelope, .. }) in state.network.iter().enumerate() {
             let (asker, id) = envelope.link();
             let listens = world.waiting().any(|node| node == asker);
-            for to in world.hosts().map(|host| host.slot).filter(|slot| slot.id == id) {
+            let copies = world.hosts().map(|host| host.slot).filter(|slot| slot.id == id);
+            for to in copies.filter(|&slot| Node::Replica(slot) != asker) {
                 actions.extend(listens.then_some(Action::Deliver { request, to, reply: true }));
                 let lost_reply = Action::Deliver { request, to, reply: false };
                 actions.extend(changes_state(envelope).then_some(lost_reply));
@@ -230,12 +231,24 @@ fn assert_caught(text: &str, flaw: Flaw) {
 
 #[test]
 fn small_configurations_are_safe() {
-    ["write; r3 r3"].into_iter().for_each(assert_safe);
+    let alone = ["write; r3 r3", "write read; r3", "write incr; r3", "incr delete; r3"];
+    let cloned = ["write; r3'", "incr; r3'"];
+    let racing = ["write | read", "write | incr", "incr | read"];
+    [&alone[..], &cloned, &racing].concat().into_iter().for_each(assert_safe);
 }
 
 #[test]
 fn the_search_catches_planted_flaws() {
+    assert_caught("write; r3", Flaw::NaiveRecovery);
+    assert_caught("write; r3", Flaw::StaleReads);
     assert_caught("write; r3 r3", Flaw::NoPreCv);
+    assert_caught("write; r3 r2", Flaw::AnonymousStateRead);
+    assert_caught("write; r3'", Flaw::UncheckedClientRead);
+    assert_caught("write; r3'", Flaw::CountsOwnId);
+    assert_caught("incr; r3", Flaw::ForgetsPromises);
+    assert_caught("incr; r3", Flaw::UncheckedPrepare);
+    assert_caught("incr | cas read", Flaw::FailedCompareSkipsCommit);
+    assert_caught("incr | incr; retry", Flaw::RetryAppliesTwice);
 }
 
 #[test]
