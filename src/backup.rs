@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use futures_util::{StreamExt, stream};
 use indicatif::ProgressBar;
-use rexkv_client::Client;
+use rexkv_client::{Client, ErrorKind};
 use rexkv_net::config::Bytes;
 use rexkv_net::files::{in_file, parent, sync_parent};
+use rexkv_proto::ReplicaSet;
 use rexkv_server::admin::{Salvage, admin_endpoint};
 use rexkv_server::archive::{Manifest, Writer};
 use rexkv_server::seal::Secret;
@@ -46,13 +47,21 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     admin_endpoint(&config)?;
     let cluster = config.cluster.ok_or_else(|| config.error("it pins no cluster"))?;
     let shown = args.file.display();
-    if args.file.symlink_metadata().is_ok() && !args.force {
-        return Err(Failure::usage(format!("{shown} exists; add --force to replace it")));
+    if let Ok(existing) = args.file.symlink_metadata() {
+        // The rename would replace a link or a device, and not write through it.
+        if !existing.is_file() {
+            return Err(Failure::usage(format!("{shown} exists, and is not a regular file")));
+        }
+        if !args.force {
+            return Err(Failure::usage(format!("{shown} exists; add --force to replace it")));
+        }
     }
-    if fs::canonicalize(&args.file).ok() == fs::canonicalize(&args.key_file).ok() {
+    let place = |path| fs::canonicalize(path).ok();
+    if place(&args.file).is_some_and(|file| Some(file) == place(&args.key_file)) {
         return Err(Failure::usage("the backup would replace its own key"));
     }
     let cannot = |error: std::io::Error| Failure::usage(in_file("write", &args.file, &error));
+    let interrupted = termination()?;
     let temporary = tempfile::NamedTempFile::new_in(parent(&args.file)).map_err(cannot)?;
     let manifest = Manifest { cluster: cluster.0, salvaged: args.salvage };
     let file = temporary.as_file().try_clone().map_err(cannot)?;
@@ -60,7 +69,6 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let mut sink =
         Sink { writer: writer.map_err(Failure::usage)?, progress: progress(None, "keys") };
 
-    let interrupted = termination()?;
     let copying = async {
         if args.salvage {
             salvage(
@@ -113,13 +121,13 @@ pub fn read_key(path: &Path) -> Result<Secret, Failure> {
 async fn copy(client: &Client, sink: &mut Sink) -> Result<(), Failure> {
     let (mut after, mut window) = (None, 1);
     loop {
-        let page = client.list("", after.as_deref(), 2048).await?;
+        let page = client.list("", after.as_deref(), 2048).await.map_err(unread)?;
         let mut keys = &page.keys[..];
         while let Some(batch) = keys.split_off(..window.min(keys.len())).filter(|b| !b.is_empty()) {
             let mut values = stream::iter(batch).map(|key| client.get(key)).buffered(window);
             let mut largest = 1;
             for key in batch {
-                if let Some(value) = values.next().await.transpose()?.flatten() {
+                if let Some(value) = values.next().await.transpose().map_err(unread)?.flatten() {
                     largest = largest.max(value.len());
                     sink.push(key, &value)?;
                 }
@@ -133,15 +141,31 @@ async fn copy(client: &Client, sink: &mut Sink) -> Result<(), Failure> {
     }
 }
 
+fn unread(error: rexkv_client::Error) -> Failure {
+    match error.kind() {
+        ErrorKind::Unavailable => Failure::unavailable(format!(
+            "no backup was written: {error}\n\
+             If the quorum is lost for good, --salvage saves what the survivors hold."
+        )),
+        _ => error.into(),
+    }
+}
+
 async fn salvage(mut salvage: Salvage, replicas: usize, sink: &mut Sink) -> Result<(), Failure> {
+    let list = |ids: ReplicaSet| match ids.len() {
+        0 => "none".into(),
+        _ => ids.iter().map(|id| id.to_string()).collect::<Vec<_>>().join(", "),
+    };
     let (sources, active) = salvage.sources();
+    let (sources, active) = (list(sources), list(active));
     while let Some((key, value)) = salvage.next().await? {
         sink.push(&key, &value)?;
     }
     note!(
-        "warning: salvaged from replicas {sources:?} of {replicas}, of which {active:?} are active.\n\
-         An acknowledged write or delete that reached none of those is missing, so a key may hold an\n\
-         older value and a counter may be too low. Changes that were never acknowledged may be present."
+        "warning: salvaged from replicas {sources} of {replicas} (active: {active}).\n\
+         An acknowledged write or delete that no active one of them holds may be missing, so a key\n\
+         may hold an older value and a counter may be too low. Changes that were never\n\
+         acknowledged may be present."
     );
     Ok(())
 }

@@ -8,7 +8,7 @@ use rexkv_net::ClusterId;
 use rexkv_net::files::in_file;
 use rexkv_proto::message::{BATCH_BYTES, BATCH_ITEMS};
 use rexkv_proto::{Key, Value};
-use rexkv_server::admin::Init;
+use rexkv_server::admin::{Founding, Init};
 use rexkv_server::archive::{ArchiveError, Reader};
 
 use crate::backup::read_key;
@@ -18,7 +18,10 @@ use crate::options::Options;
 use crate::output::{count, progress};
 
 #[derive(Debug, clap::Args)]
+// The flattened struct has the same name, and so would its group.
+#[group(skip)]
 pub struct Args {
+    /// A file that `rexkv backup` wrote
     file: PathBuf,
     /// The key that the backup was made with
     #[arg(long, value_name = "FILE")]
@@ -60,7 +63,20 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     init.load(batch).await?;
     bar.finish_and_clear();
 
-    init::pin(&config, init.finish().await?.id(), replace_pin)?;
+    let founding = init.founding();
+    let id = init.finish().await?.id();
+    if founding == Founding::Existing && config.cluster == Some(id) {
+        return Err(Failure::refused(format!(
+            "the replicas are in cluster {} already, and a restore takes fresh ones; \
+             nothing was changed",
+            id.short()
+        )));
+    }
+    init::pin(&config, id, replace_pin)?;
+    if founding == Founding::Existing {
+        note!("An earlier restore of this backup founded the cluster, so nothing was loaded now.");
+        return Ok(());
+    }
     let (manifest, keys) = (reader.manifest(), count(reader.summary().entries as usize, "key"));
     let old = ClusterId(manifest.cluster).short();
     note!(

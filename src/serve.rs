@@ -1,9 +1,10 @@
 //! `rexkv serve`
 
+use std::fmt::Display;
 use std::io;
 
-use rexkv_net::Address;
-use rexkv_server::replica::{Server, ServerError};
+use rexkv_net::{Address, Config};
+use rexkv_server::replica::Server;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
@@ -25,10 +26,11 @@ pub struct Args {
 }
 
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
-    let mut config = options.config()?;
+    let path = options.config_path()?;
+    args.logging.start();
+    let mut config = Config::load(path).unwrap_or_else(|error| die(2, error));
     config.replica.listen = args.listen.or(config.replica.listen);
     config.replica.http = args.http.or(config.replica.http);
-    args.logging.start();
     if args.exit_with_stdin {
         exit_with_stdin();
     }
@@ -36,18 +38,22 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         // By default SIGHUP kills, and a replica that dies loses its memory.
         let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
         let shutdown = termination()?;
-        let server = Server::start(config).await.map_err(Failure::usage)?;
+        let server = Server::start(config).await.unwrap_or_else(|error| die(2, error));
         let reloader = server.reloader();
         tokio::spawn(async move {
             while hangups.recv().await.is_some() {
                 reloader.reload();
             }
         });
-        server.run(shutdown).await.map_err(|error| match error {
-            ServerError::Disk(_) => Failure::unavailable(error),
-            _ => Failure::usage(error),
-        })
+        // Only a failed disk ends a running replica, and another start may succeed.
+        server.run(shutdown).await.map_err(|error| die(3, error))
     })
+}
+
+/// The last words go through the log, so that a JSON log holds nothing but JSON.
+fn die(code: i32, error: impl Display) -> ! {
+    tracing::error!("{error}");
+    std::process::exit(code)
 }
 
 pub fn exit_with_stdin() {

@@ -95,13 +95,17 @@ impl Init {
     /// Gives every replica a batch of the data that the cluster will start with. No client can
     /// see any of it before [`Self::finish`], since there is no cluster until then.
     pub async fn load(&mut self, batch: Vec<(Key, Value)>) -> Result<(), AdminError> {
+        let harmless = |error| match error {
+            AdminError::Refused(why) => AdminError::Refused(format!("{why}; nothing was restored")),
+            other => AdminError::Unavailable(format!("{other}; nothing was restored")),
+        };
         if self.preload.is_none() && self.founding == Founding::New {
-            self.tell_all(Admin::BeginLoad).await?;
+            self.tell_all(Admin::BeginLoad).await.map_err(harmless)?;
         }
         let preload = self.preload.get_or_insert_default();
         batch.iter().for_each(|(key, value)| preload.add(key, value));
         match self.founding {
-            Founding::New => self.tell_all(Admin::Load(batch)).await,
+            Founding::New => self.tell_all(Admin::Load(batch)).await.map_err(harmless),
             Founding::Existing => Ok(()),
         }
     }
