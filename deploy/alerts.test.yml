@@ -1,0 +1,70 @@
+# promtool test rules deploy/alerts.test.yml
+rule_files: [alerts.yml]
+tests:
+  - name: a rex cluster loses one replica after another, and a clone hides nothing
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 1 1 1 1}
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active",instance="clone"}', values: 1 1 1 1}
+      - {series: 'rexkv_replica_state{cluster="c",replica="2",state="active"}', values: 1 1 0 0}
+      - {series: 'rexkv_replica_state{cluster="c",replica="3",state="active"}', values: 1 stale}
+      - {series: 'rexkv_read_quorum{cluster="c",replica="1"}', values: 2 2 2 2}
+      - {series: 'rexkv_mode{cluster="c",replica="1",mode="rex"}', values: 1 1 1 1}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 0m, exp_samples: []}
+      - expr: &firing count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="RexkvOneMoreRestartStopsTheCluster"}', value: 1}]
+      - expr: *firing
+        eval_time: 3m
+        exp_samples: &cannot_serve [{labels: '{alertname="RexkvCannotServe"}', value: 1}]
+
+  - name: a durable cluster at its quorum loses nothing by a restart
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 1 1}
+      - {series: 'rexkv_read_quorum{cluster="c",replica="1"}', values: 1 1}
+      - {series: 'rexkv_mode{cluster="c",replica="1",mode="durable"}', values: 1 1}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 1m, exp_samples: []}
+
+  - name: a cluster has a read quorum but no write quorum
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 1 1}
+      - {series: 'rexkv_read_quorum{cluster="c",replica="1"}', values: 1 1}
+      - {series: 'rexkv_write_quorum{cluster="c",replica="1"}', values: 2 2}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: *cannot_serve}
+
+  - name: every replica of a pinned cluster has restarted, and another cluster awaits init
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 0 0}
+      - {series: 'rexkv_replica_state{replica="1",state="active"}', values: 0 0}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: *cannot_serve}
+
+  - name: replica 1 has every trouble of its own, and replica 2 has none
+    interval: 1m
+    input_series:
+      - {series: 'up{job="rexkv",replica="1"}', values: 0x6}
+      - {series: 'up{job="rexkv",replica="2"}', values: 1x6}
+      - {series: 'rexkv_replica_state{replica="1",state="damaged"}', values: 1x6}
+      - {series: 'rexkv_replica_state{replica="2",state="damaged"}', values: 0x6}
+      - {series: 'rexkv_replica_state{replica="1",state="recovering"}', values: 1x6}
+      - {series: 'rexkv_replica_state{replica="2",state="recovering"}', values: 0x6}
+      - {series: 'rexkv_linked_peers{replica="1"}', values: 1x6}
+      - {series: 'rexkv_linked_peers{replica="2"}', values: 2x6}
+      - {series: 'rexkv_replicas{replica="1"}', values: 3x6}
+      - {series: 'rexkv_replicas{replica="2"}', values: 3x6}
+      - {series: 'rexkv_memory_bytes{replica="1"}', values: 81x6}
+      - {series: 'rexkv_memory_bytes{replica="2"}', values: 79x6}
+      - {series: 'rexkv_memory_quota_bytes{replica="1"}', values: 100x6}
+      - {series: 'rexkv_memory_quota_bytes{replica="2"}', values: 100x6}
+      - {series: 'rexkv_certificate_expiry_seconds{replica="1"}', values: 2500000x6}
+      - {series: 'rexkv_certificate_expiry_seconds{replica="2"}', values: 2700000x6}
+    promql_expr_test:
+      - expr: count by (replica) (ALERTS{alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{labels: '{replica="1"}', value: 6}]

@@ -1,0 +1,69 @@
+# Prometheus rules. Scrape /metrics on every replica and gateway, in a job named rexkv.
+groups:
+  - name: rexkv
+    rules:
+      # A clone reports under its original's id, and must not count twice.
+      - record: rexkv:active_replicas
+        expr: sum by (cluster) (max by (cluster, replica) (rexkv_replica_state{state="active"}))
+      - record: rexkv:writable_replicas
+        expr: >
+          sum by (cluster) (max by (cluster, replica) (rexkv_replica_state{state=~"active|write-only"}))
+
+      - alert: RexkvOneMoreRestartStopsTheCluster
+        expr: >
+          rexkv:active_replicas == on (cluster) max by (cluster) (rexkv_read_quorum)
+          and on (cluster) rexkv_mode{mode!="durable"}
+        labels: {severity: critical}
+        annotations:
+          summary: One more restart stops cluster {{ $labels.cluster }} for good. Restart nothing.
+
+      # Replicas that have all lost their memory no longer know the quorum sizes.
+      - alert: RexkvCannotServe
+        expr: >
+          rexkv:active_replicas < on (cluster) max by (cluster) (rexkv_read_quorum)
+          or rexkv:writable_replicas < on (cluster) max by (cluster) (rexkv_write_quorum)
+          or rexkv:active_replicas{cluster!=""} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Cluster {{ $labels.cluster }} has no quorum. Restart nothing, and run rexkv status.
+
+      - alert: RexkvReplicaDamagedOrSuperseded
+        expr: rexkv_replica_state{state=~"damaged|superseded"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Replica {{ $labels.replica }} is {{ $labels.state }}.
+
+      - alert: RexkvProcessDown
+        expr: up{job="rexkv"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      - alert: RexkvReplicaNotActive
+        expr: rexkv_replica_state{state=~"waiting-for-init|recovering|write-only"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.replica }} is still {{ $labels.state }}.
+
+      - alert: RexkvPeerLinkDown
+        expr: rexkv_linked_peers < rexkv_replicas - 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.replica }} lacks a link to a peer that it may need to recover.
+
+      - alert: RexkvNearlyFull
+        expr: rexkv_memory_bytes > 0.8 * rexkv_memory_quota_bytes
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.replica }} has used over 80% of its memory_quota.
+
+      - alert: RexkvCertificateExpiresSoon
+        expr: rexkv_certificate_expiry_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate of {{ $labels.instance }} expires within 30 days.
