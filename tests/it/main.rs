@@ -1,6 +1,7 @@
 //! Tests on real processes. They share one binary, which is linked once.
 
 mod attested;
+mod backup;
 mod bad_input;
 mod commands;
 mod counters;
@@ -12,4 +13,6 @@ mod guard;
 mod harness;
 mod identities;
 mod modes;
+mod monitoring;
+mod restarts;
 mod samples;

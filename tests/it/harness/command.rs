@@ -15,8 +15,13 @@ pub struct Ran {
     pub stderr: String,
 }
 
+/// `REXKV_TEST_BINARY` puts another build, such as a release, under the same tests.
+pub fn binary() -> String {
+    std::env::var("REXKV_TEST_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_rexkv").into())
+}
+
 pub fn command(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_rexkv"));
+    let mut command = Command::new(binary());
     command.args(arguments).env_remove("REXKV_CONFIG").env_remove("NOTIFY_SOCKET");
     command
 }

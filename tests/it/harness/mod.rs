@@ -2,19 +2,23 @@
 
 mod command;
 mod mock;
+mod probe;
 mod raw;
+mod traffic;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-pub use command::{Process, Ran, command, rexkv, run};
+pub use command::{Process, Ran, binary, command, rexkv, run};
+pub use probe::Probe;
 pub use raw::{Raw, runtime};
 use rexkv_client::blocking::Client;
 pub use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
+pub use traffic::Traffic;
 
 /// Far longer than anything here takes, so that only a real failure reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(120);
