@@ -1,0 +1,186 @@
+//! The bytes inside TLS, as a holder of a valid certificate could send them.
+//!
+//! Whatever decodes must encode to the same message, and a replica in any state must survive it.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use rexkv_net::Charter;
+use rexkv_net::frame::{FrameReader, decode, encode};
+use rexkv_net::status::Status;
+use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
+use rexkv_proto::message::{
+    Answer, Ask, Claim, Intent, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId, Reply,
+    Request, RequestId, Room, StateRange,
+};
+use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
+use rexkv_proto::replica::{Access, Setup, Start};
+use rexkv_proto::rules::Sound;
+use rexkv_proto::table::{Entry, Table};
+use rexkv_proto::{BootNonce, Genesis, Key, Layout, Mode, Replica, ReplicaId, Time, Value};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const NONCE: BootNonce = BootNonce([1; 16]);
+const BALLOT: Ballot = Ballot { round: 1, author: Author { client: 2, sequence: 3 }, needs_ms: 4 };
+const MODES: [Mode; 3] = [
+    Mode::Rex { down: 1 },
+    Mode::Durable { faulty: 1, rollbacks: 0 },
+    Mode::Volatile { faulty: 1 },
+];
+
+/// The first byte picks the type of the frames, the second the replica that gets them.
+pub fn run(input: &[u8]) -> bool {
+    let [kind, state, stream @ ..] = input else { return false };
+    let mut replica = replica(usize::from(*state));
+    let mut peers = [2, 3].map(|number| ReplicaId::new(number).unwrap()).into_iter().cycle();
+    let mut peer = || peers.next().unwrap();
+    match kind % 4 {
+        0 => each_frame(stream, |_: Hello| {}),
+        1 => each_frame(stream, |greeting: Greeting| {
+            _ = greeting.ok().and_then(|welcome| welcome.record).map(Charter::parse);
+        }),
+        2 => each_frame(stream, |message| match message {
+            ToReplica::Request(request) => {
+                let mut items = request.items.into_iter();
+                while items.len() > 0 {
+                    _ = replica.handle_request(&Access::FULL, &mut items);
+                }
+            }
+            ToReplica::Peer(request) => _ = replica.handle_peer_request(peer(), request),
+            ToReplica::Admin(Admin::Init { record, .. }) => _ = Charter::parse(record),
+            ToReplica::Admin(_) | ToReplica::Status => {}
+        }),
+        _ => each_frame(stream, |message| match message {
+            FromReplica::Peer(mut reply) => {
+                // A peer knows the id of the request that it answers.
+                let from = peer();
+                replica.handle_connected(from);
+                reply.id = replica.poll_peer_request(from).map_or(reply.id, |request| request.id);
+                replica.handle_peer_reply(from, reply);
+            }
+            FromReplica::Status(json) => _ = serde_json::from_str::<Status>(&json),
+            _ => {}
+        }),
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let genesis = |policy| Genesis {
+        layout: Layout::new(3, MODES[0]).unwrap(),
+        nonces: vec![NONCE; 3],
+        preload: Some([4; 32]),
+        policy,
+    };
+    let charter = Charter::create(&genesis(None)).unwrap();
+    let (cluster, evidence) = (Some(charter.id()), Some((NONCE, vec![5; 8])));
+    let mut with_policy = vec![1];
+    encode(&genesis(Some(vec![1; 16])), &mut with_policy);
+    let greetings = [charter.record().to_vec(), with_policy]
+        .map(|record| Greeting::Ok(Welcome { nonce: NONCE, record: Some(record), evidence: None }));
+
+    let mut seeds = vec![stream(0, 0, &[Hello { cluster, evidence }]), stream(1, 0, &greetings)];
+    for state in 0..9 {
+        seeds.extend([stream(2, state, &requests()), stream(3, state, &replies())]);
+    }
+    seeds
+}
+
+/// A plain value, and one that a conditional update left.
+pub fn entries() -> Vec<Entry> {
+    let entry = |key: &[u8], accepted, promise| {
+        let timestamp = Timestamp { counter: 1, author: BALLOT.author };
+        let stored = Stored { timestamp, value: Value::new(b"value").ok(), accepted };
+        Entry { key: Key::new(key).unwrap(), cell: Cell { stored, promise } }
+    };
+    let accepted = Arc::new(Accepted { ballot: BALLOT, record: Record::default() });
+    vec![entry(b"a", None, None), entry(b"b", Some(accepted), Some(Box::new(BALLOT)))]
+}
+
+fn replica(state: usize) -> Replica {
+    let (id, layout) = (ReplicaId::new(1).unwrap(), Layout::new(3, MODES[state % 3]).unwrap());
+    let setup = Setup { id, nonce: NONCE, layout, quota_bytes: 2048, range_keys: 2 };
+    let start = [Start::Genesis, Start::Restart, Start::Refill][state / 3 % 3];
+    Replica::new(setup, Table::new(0), start, Sound, Time::ZERO)
+}
+
+/// Returns whether there was a frame, and none was malformed.
+fn each_frame<T>(stream: &[u8], mut handle: impl FnMut(T)) -> bool
+where
+    T: Serialize + DeserializeOwned + PartialEq + Debug,
+{
+    let (mut reader, mut any) = (FrameReader::new(stream), false);
+    loop {
+        let frame = reader.next::<T>().now_or_never().expect("a slice never blocks");
+        let held = reader.buffer_capacity();
+        assert!(held <= 8 * stream.len() + (16 << 10), "a claimed length reserved {held} bytes");
+        let message = match frame {
+            Ok(message) => message,
+            Err(error) => return any && error.kind() == std::io::ErrorKind::UnexpectedEof,
+        };
+        let mut bytes = Vec::new();
+        encode(&message, &mut bytes);
+        assert_eq!(decode::<T>(&bytes).unwrap(), message);
+        handle(message);
+        any = true;
+    }
+}
+
+fn stream<T: Serialize>(kind: u8, state: u8, messages: &[T]) -> Vec<u8> {
+    let mut stream = vec![kind, state];
+    for message in messages {
+        let mut body = Vec::new();
+        encode(message, &mut body);
+        stream.extend((body.len() as u32).to_be_bytes().into_iter().chain(body));
+    }
+    stream
+}
+
+fn requests() -> Vec<ToReplica> {
+    let (room, intent) = (Some(Room { replace_bytes: 5, append_bytes: 0 }), Intent::Change);
+    let mut messages = vec![ToReplica::Status, ToReplica::Admin(Admin::Dump { after: None })];
+    for Entry { key, cell: Cell { stored, .. } } in entries() {
+        let asks = [
+            Ask::ReadTag { key: key.clone(), room },
+            Ask::Write { key: key.clone(), stored: stored.clone(), intent },
+            Ask::Prepare { key: key.clone(), ballot: BALLOT, room, intent },
+            Ask::Accept { key: key.clone(), stored, intent },
+            Ask::List { prefix: None, after: Some(key.clone()), limit: 1 },
+            Ask::Read { key },
+        ];
+        let items = asks.map(|ask| (RequestId { task: 1, round: 1 }, ask)).into();
+        messages.push(ToReplica::Request(Request { items }));
+    }
+    let (id, incarnation) = (PeerRequestId { nonce: NONCE, round: 1 }, Default::default());
+    let asks = [
+        PeerAsk::ReadPreCv,
+        PeerAsk::Write { claim: Claim::PreCv(1), yours: incarnation },
+        PeerAsk::ReadCv,
+        PeerAsk::ReadState { incarnation, after: None, limit: 1 },
+    ];
+    messages.extend(asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask })));
+    messages
+}
+
+/// What both peers say during a whole recovery, and one of each other kind.
+fn replies() -> Vec<FromReplica> {
+    let (ack, vector) = (PeerAnswer::Ack(Default::default()), PeerAnswer::Cv(Arc::default()));
+    let state = |more| {
+        let (crash_vector, pre_cv) = (Arc::default(), vec![1; 3]);
+        PeerAnswer::State(StateRange { crash_vector, pre_cv, entries: entries(), more })
+    };
+    let first = PeerAnswer::PreCv { number: 0, crash_vector: Arc::default() };
+    let answers = [first, ack.clone(), vector.clone(), ack, vector, state(true), state(false)];
+    let id = PeerRequestId { nonce: NONCE, round: 0 };
+    let both = answers.into_iter().flat_map(|answer| [answer.clone(), answer]);
+    let mut messages: Vec<_> =
+        both.map(|answer| FromReplica::Peer(PeerReply { id, answer })).collect();
+    let items = vec![(RequestId { task: 1, round: 1 }, Answer::Cell(entries().remove(1).cell))];
+    messages.extend([
+        FromReplica::Reply(Reply { crash_vector: Arc::default(), items }),
+        FromReplica::Status(serde_json::to_string(&Status::default()).unwrap()),
+        FromReplica::Range { entries: entries(), more: true },
+    ]);
+    messages
+}
