@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# .ci/archive.sh STATIC_BINARY: packs a release archive, and uses it outside the checkout.
+cd "$(dirname "$0")/.." || exit
+source .ci/common.sh
+
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+archive=$(deploy/release.sh "$scratch" "$1")
+cd "$scratch" || exit
+sha256sum --check "$archive.sha256"
+mkdir -p usr/local
+tar -xzf "$archive" -C usr/local --strip-components=1
+
+usr/local/bin/rexkv demo
+grep -q can-stop usr/local/share/bash-completion/completions/rexkv || fail "no completions"
+grep -q salvage usr/local/share/man/man1/rexkv-backup.1 || fail "no man page"
+
+# A misspelt setting is only a warning, so any output is a failure.
+sed "s|/usr/local/bin|$scratch&|" usr/local/lib/systemd/system/rexkv@.service >rexkv@1.service
+verify() { systemd-analyze verify --man=no --recursive-errors=no "$1" 2>&1; }
+expect "" verify ./rexkv@1.service
+echo "the release archive works"
