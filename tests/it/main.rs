@@ -1,15 +1,20 @@
 //! Tests on real processes. They share one binary, which is linked once.
 
 mod attested;
+mod backup;
 mod bad_input;
 mod commands;
 mod counters;
 mod demo;
 mod dev;
+mod faults;
 mod field_reports;
+mod fuzz;
 mod gateway;
 mod guard;
 mod harness;
 mod identities;
 mod modes;
+mod monitoring;
+mod restarts;
 mod samples;
