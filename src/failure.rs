@@ -40,8 +40,13 @@ impl Failure {
     }
 
     pub fn report(self) -> ExitCode {
-        // A negative answer is an answer, and no error.
-        note!("{}{}", if self.code == 1 { "" } else { "error: " }, self.message);
+        if tracing::dispatcher::has_been_set() {
+            // A server's last words go through its log, so that a JSON log holds nothing but JSON.
+            tracing::error!("{}", self.message);
+        } else {
+            // A negative answer is an answer, and no error.
+            note!("{}{}", if self.code == 1 { "" } else { "error: " }, self.message);
+        }
         ExitCode::from(self.code)
     }
 

@@ -1,9 +1,8 @@
 //! `rexkv serve`
 
-use std::fmt::Display;
 use std::io;
 
-use rexkv_net::{Address, Config};
+use rexkv_net::Address;
 use rexkv_server::replica::Server;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -26,9 +25,8 @@ pub struct Args {
 }
 
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
-    let path = options.config_path()?;
     args.logging.start();
-    let mut config = Config::load(path).unwrap_or_else(|error| die(2, error));
+    let mut config = options.config()?;
     config.replica.listen = args.listen.or(config.replica.listen);
     config.replica.http = args.http.or(config.replica.http);
     if args.exit_with_stdin {
@@ -38,7 +36,7 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         // By default SIGHUP kills, and a replica that dies loses its memory.
         let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
         let shutdown = termination()?;
-        let server = Server::start(config).await.unwrap_or_else(|error| die(2, error));
+        let server = Server::start(config).await.map_err(Failure::usage)?;
         let reloader = server.reloader();
         tokio::spawn(async move {
             while hangups.recv().await.is_some() {
@@ -46,14 +44,8 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
             }
         });
         // Only a failed disk ends a running replica, and another start may succeed.
-        server.run(shutdown).await.map_err(|error| die(3, error))
+        server.run(shutdown).await.map_err(Failure::unavailable)
     })
-}
-
-/// The last words go through the log, so that a JSON log holds nothing but JSON.
-fn die(code: i32, error: impl Display) -> ! {
-    tracing::error!("{error}");
-    std::process::exit(code)
 }
 
 pub fn exit_with_stdin() {

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Error, Result};
 use rexkv_load::{Report, Workload};
 use rustix::process::Signal;
 
@@ -55,15 +55,18 @@ impl Bench {
 
     fn against_etcd(&self, figures: &mut Figures) -> Result<()> {
         let (mut cluster, etcd) = (self.rex(3)?, Etcd::start(Path::new(TMPFS))?);
+        let mut on_etcd = etcd.bench(workload()?)?;
         for (mix, concurrency) in [("put", 256), ("get", 256), ("put", 1), ("get", 1)] {
             let name = format!("{mix} {concurrency}");
             figures
                 .load(&name, cluster.bench(&flags(mix, &format!("--concurrency {concurrency}")))?);
-            figures.load(&format!("etcd {name}"), etcd.bench(workload(mix, concurrency)?)?);
+            figures.load(&format!("etcd {name}"), on_etcd(mix, concurrency)?);
         }
         let failover =
-            Workload { keys: 4, duration: Duration::from_secs(6), ..workload("put", 4)? };
+            Workload { keys: 4, concurrency: 4, duration: Duration::from_secs(5), ..workload()? };
         figures.add("etcd pause", etcd.lose_leader(failover)?.longest_pause_ms);
+        drop(on_etcd);
+        drop(etcd);
 
         let mut longest = 0f64;
         for (index, signal) in (0..3).flat_map(|i| [(i, Signal::KILL), (i, Signal::STOP)]) {
@@ -160,13 +163,13 @@ impl Bench {
         figures.add("open", cluster.restart(0)?.as_secs_f64());
         drop(cluster);
 
+        let (cluster, etcd) =
+            (Cluster::start(&self.binary, &self.disk, 4, DURABLE)?, Etcd::start(&self.disk)?);
+        let mut on_etcd = etcd.bench(workload()?)?;
         for concurrency in [256, 1] {
-            let cluster = Cluster::start(&self.binary, &self.disk, 4, DURABLE)?;
             let report = cluster.bench(&format!("{put} --concurrency {concurrency}"))?;
             figures.load(&format!("durable disk {concurrency}"), report);
-            drop(cluster);
-            let report = Etcd::start(&self.disk)?.bench(workload("put", concurrency)?)?;
-            figures.load(&format!("etcd disk {concurrency}"), report);
+            figures.load(&format!("etcd disk {concurrency}"), on_etcd("put", concurrency)?);
         }
         Ok(())
     }
@@ -180,15 +183,15 @@ fn flags(mix: &str, more: &str) -> String {
     format!("--mix {mix} --duration {SECONDS}s {more}")
 }
 
-/// The defaults of `rexkv bench`.
-fn workload(mix: &str, concurrency: usize) -> Result<Workload> {
+/// What `rexkv bench --mix put` does.
+fn workload() -> Result<Workload> {
     Ok(Workload {
-        mix: mix.parse().map_err(|error: String| anyhow!(error))?,
+        mix: "put".parse().map_err(Error::msg)?,
         prefix: b"~bench/".into(),
         keys: 100_000,
         value_bytes: 256,
         skew: 0.0,
-        concurrency,
+        concurrency: 256,
         rate: None,
         duration: Duration::from_secs(SECONDS),
         operations: None,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Error, Result, anyhow, ensure};
 use etcd_client::{Client, KvClient};
 use rexkv_load::{Load, Report, Store, Workload};
 use rustix::process::Signal;
@@ -53,16 +53,20 @@ impl Etcd {
         })
     }
 
-    /// Talks to the leader, which spares etcd a hop.
-    pub fn bench(&self, workload: Workload) -> Result<Report> {
-        let load = self.filled(self.leader()?, workload, None)?;
-        let report = self.runtime.block_on(load.measure(|_, _| {}));
-        ensure!(report.errors + report.wrong_answers == 0, "etcd: {report:?}");
-        Ok(report)
+    /// Writes the keys, and returns a way to measure a mix at a concurrency. It talks to the
+    /// leader, which spares etcd a hop.
+    pub fn bench(&self, workload: Workload) -> Result<impl FnMut(&str, usize) -> Result<Report>> {
+        let mut load = self.filled(self.leader()?, workload, None)?;
+        Ok(move |mix: &str, concurrency| {
+            load.reshape(mix.parse().map_err(Error::msg)?, concurrency);
+            let report = self.runtime.block_on(load.measure(|_, _| {}));
+            ensure!(report.errors + report.wrong_answers == 0, "etcd: {report:?}");
+            Ok(report)
+        })
     }
 
     /// Talks to a follower, and kills the leader after half a second.
-    pub fn lose_leader(self, workload: Workload) -> Result<Report> {
+    pub fn lose_leader(&self, workload: Workload) -> Result<Report> {
         let leader = self.leader()?;
         let load = self.filled((leader + 1) % 3, workload, Some(FAILOVER_TIMEOUT))?;
         Ok(self.runtime.block_on(load.measure(|elapsed, _| {

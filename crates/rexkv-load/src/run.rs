@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use crate::ledger::{Account, Values};
 use crate::report::{Recorder, Trouble};
 use crate::workload::{Kind, Popularity};
-use crate::{Report, Store, Workload};
+use crate::{Mix, Report, Store, Workload};
 
 /// The fill keeps this many puts in flight, or fewer if they would weigh more than `FILL_BYTES`.
 const FILL_CONCURRENCY: usize = 256;
@@ -20,7 +20,7 @@ const REST_AFTER_ERROR: Duration = Duration::from_millis(1);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Nothing else may write to the workload's keys, or right answers will look wrong.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub struct Load<S>(Arc<Shared<S>>);
 
 #[derive(Debug)]
@@ -82,8 +82,16 @@ impl<S: Store> Load<S> {
         tasks.join_all().await.into_iter().collect()
     }
 
-    /// Runs the workload, once. `progress` is told the time and the operations so far.
-    pub async fn measure(self, mut progress: impl FnMut(Duration, u64)) -> Report {
+    /// The same keys under another mix and concurrency, which spares a slow store a second fill.
+    pub fn reshape(&mut self, mix: Mix, concurrency: usize) {
+        let workload = &mut Arc::get_mut(&mut self.0).expect("no worker is running").workload;
+        (workload.mix, workload.concurrency) = (mix, concurrency);
+    }
+
+    /// Runs the workload. `progress` is told the time and the operations so far.
+    pub async fn measure(&self, mut progress: impl FnMut(Duration, u64)) -> Report {
+        self.0.books().recorder = Recorder::new(self.0.stores.len());
+        self.0.books().turns = 0;
         let (origin, mut tasks) = (Instant::now(), JoinSet::new());
         for number in 0..self.0.workload.concurrency {
             tasks.spawn(self.worker(number).work(origin));

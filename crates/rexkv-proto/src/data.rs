@@ -63,6 +63,18 @@ impl Value {
         Self(number.to_string().as_bytes().into())
     }
 
+    /// Becomes equal to `new`. A small value that nobody shares keeps its memory, which spares the
+    /// allocator a cache miss on each side.
+    #[inline]
+    pub(crate) fn overwrite(&mut self, new: Self) {
+        match Arc::get_mut(&mut self.0) {
+            Some(bytes) if bytes.len() == new.len() && new.len() <= 1024 => {
+                bytes.copy_from_slice(&new)
+            }
+            _ => *self = new,
+        }
+    }
+
     /// Reads canonical decimal text, as Redis does: no sign but `-`, no padding, no spaces.
     pub fn as_number(&self) -> Option<i64> {
         let text = std::str::from_utf8(self).ok()?;

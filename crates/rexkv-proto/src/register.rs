@@ -161,7 +161,12 @@ impl Cell {
         let newer = other.stored.tag() > self.stored.tag();
         let promised = other.promise > self.promise;
         if newer {
-            self.stored = other.stored;
+            let Stored { timestamp, value, accepted } = other.stored;
+            (self.stored.timestamp, self.stored.accepted) = (timestamp, accepted);
+            match (&mut self.stored.value, value) {
+                (Some(old), Some(new)) => old.overwrite(new),
+                (old, new) => *old = new,
+            }
         }
         if promised {
             self.promise = other.promise;

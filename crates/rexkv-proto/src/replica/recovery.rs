@@ -18,7 +18,7 @@ use crate::quorum::Tally;
 use crate::register::Cell;
 use crate::retransmit::Retransmission;
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::Entry;
+use crate::table::{Entry, WARM_KEYS};
 use crate::{BootNonce, Incarnation, Key, Mode, ReplicaId, ReplicaSet};
 
 /// Where a recovery stands, for people.
@@ -209,7 +209,12 @@ impl<R: Rules> Replica<R> {
             }
         }
         let forgetful = self.rules.breaks(Flaw::ForgetsPromises);
-        for Entry { key, cell } in state.entries {
+        let mut entries = state.entries.into_iter();
+        for position in 0..entries.len() {
+            if position % WARM_KEYS == 0 {
+                self.table.warm(entries.as_slice().iter().map(|entry| &*entry.key));
+            }
+            let Some(Entry { key, cell }) = entries.next() else { break };
             let cell = if forgetful { Cell::holding(cell.stored) } else { cell };
             self.table.merge(Entry { key, cell });
         }
