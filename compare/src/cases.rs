@@ -1,4 +1,4 @@
-//! One round: every measurement once, with the two sides of each ratio next to each other in time.
+//! One round: every measurement once.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
