@@ -3,12 +3,10 @@
 use std::path::PathBuf;
 
 use clap::value_parser;
-use rexkv_net::Address;
 use rexkv_server::gateway::{DEFAULT_MAX_CONNECTIONS, Gateway, Listen, Settings, TlsFiles};
 
 use crate::failure::Failure;
-use crate::options::{Logging, Options, block_on_threads, termination};
-use crate::serve::exit_with_stdin;
+use crate::options::{Options, Service, block_on_threads, termination};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -35,31 +33,23 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u16).range(1..=256))]
     threads: u16,
-    /// Serve /healthz, /readyz and /metrics here
-    #[arg(long, value_name = "HOST:PORT")]
-    http: Option<Address>,
     #[command(flatten)]
-    logging: Logging,
-    /// For a parent process that must leave no child behind, however it dies
-    #[arg(long, hide = true)]
-    exit_with_stdin: bool,
+    service: Service,
 }
 
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config_path()?.to_owned();
+    args.service.start();
     let client_ca = args.tls_client_ca;
     let settings = Settings {
-        config: options.config_path()?.to_owned(),
+        config,
         listen: args.listen,
         tls: args.tls_cert.zip(args.tls_key).map(|(cert, key)| TlsFiles { cert, key, client_ca }),
         password_file: args.password_file,
-        http: args.http,
+        http: args.service.http,
         max_connections: args.max_connections,
         timeout: options.timeout(),
     };
-    args.logging.start();
-    if args.exit_with_stdin {
-        exit_with_stdin();
-    }
     block_on_threads(args.threads.into(), async {
         let shutdown = termination()?;
         Gateway::start(&settings).await.map_err(Failure::usage)?.run(shutdown).await;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use rexkv_client::Client;
-use rexkv_net::Config;
+use rexkv_net::{Address, Config};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
@@ -32,11 +32,18 @@ pub enum ModeName {
     Volatile,
 }
 
-#[derive(Debug, Clone, Copy, clap::Args)]
-pub struct Logging {
+// The flags of a command that runs until it is stopped.
+#[derive(Debug, clap::Args)]
+pub struct Service {
+    /// Serve /healthz, /readyz and /metrics here
+    #[arg(long, value_name = "HOST:PORT")]
+    pub http: Option<Address>,
     /// The format of the log on stderr
     #[arg(long, value_enum, default_value_t = LogFormat::Text, env = "REXKV_LOG_FORMAT")]
     log_format: LogFormat,
+    /// For a parent process that must leave no child behind, however it dies
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -71,13 +78,19 @@ impl Options {
     }
 }
 
-impl Logging {
-    pub fn start(self) {
+impl Service {
+    pub fn start(&self) {
         // A log that cannot be written must not take a replica down.
         let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
         match self.log_format {
             LogFormat::Text => log.with_target(false).init(),
             LogFormat::Json => log.with_target(false).json().flatten_event(true).init(),
+        }
+        if self.exit_with_stdin {
+            std::thread::spawn(|| {
+                _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+                std::process::exit(0);
+            });
         }
     }
 }

@@ -1,37 +1,26 @@
 //! `rexkv serve`
 
-use std::io;
-
 use rexkv_net::Address;
 use rexkv_server::replica::Server;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
-use crate::options::{Logging, Options, block_on_threads, termination};
+use crate::options::{Options, Service, block_on_threads, termination};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Listen here, instead of where the config says
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<Address>,
-    /// Serve /healthz, /readyz and /metrics here
-    #[arg(long, value_name = "HOST:PORT")]
-    http: Option<Address>,
     #[command(flatten)]
-    logging: Logging,
-    /// For a parent process that must leave no child behind, however it dies
-    #[arg(long, hide = true)]
-    exit_with_stdin: bool,
+    service: Service,
 }
 
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
-    args.logging.start();
+    args.service.start();
     let mut config = options.config()?;
     config.replica.listen = args.listen.or(config.replica.listen);
-    config.replica.http = args.http.or(config.replica.http);
-    if args.exit_with_stdin {
-        exit_with_stdin();
-    }
+    config.replica.http = args.service.http.or(config.replica.http);
     block_on_threads(config.replica.threads, async {
         // By default SIGHUP kills, and a replica that dies loses its memory.
         let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
@@ -46,11 +35,4 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         // Only a failed disk ends a running replica, and another start may succeed.
         server.run(shutdown).await.map_err(Failure::unavailable)
     })
-}
-
-pub fn exit_with_stdin() {
-    std::thread::spawn(|| {
-        _ = io::copy(&mut io::stdin(), &mut io::sink());
-        std::process::exit(0);
-    });
 }
