@@ -3,9 +3,9 @@
 use std::fmt::Display;
 use std::process::ExitCode;
 
+use rexkv_admin::AdminError;
 use rexkv_client::ErrorKind;
 use rexkv_net::ConfigError;
-use rexkv_server::admin::AdminError;
 
 #[derive(Debug)]
 pub struct Failure {

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use rexkv_admin::{Init, Scaffold, Survey, free_addresses, pin_configs};
+use rexkv_attest::TestPlatform;
 use rexkv_net::Config;
-use rexkv_net::attest::TestPlatform;
 use rexkv_proto::{Layout, Mode, ReplicaId};
-use rexkv_server::admin::{Init, Scaffold, Survey, free_addresses, pin_configs};
 
 use crate::failure::Failure;
 use crate::options::ModeName;
-use crate::status::wait;
+use crate::watch::wait;
 
 const PATIENCE: Duration = Duration::from_secs(120);
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use rexkv_net::attest::{Amendment, TestPlatform};
+use rexkv_attest::{Amendment, TestPlatform};
 use rexkv_net::wire::{Admin, ToReplica, Welcome};
 use rexkv_net::{Charter, Endpoint, Preload};
 use rexkv_proto::Genesis;
@@ -166,7 +166,7 @@ fn a_replica_that_holds_a_backup_takes_its_record_from_the_admin_alone() {
     cluster.start(1);
     cluster.await_state(1, "waiting-for-init");
     let (endpoint, runtime) = (Endpoint::new(&cluster.config("admin")).unwrap(), runtime());
-    let contact = rexkv_server::admin::contact(&endpoint, 1.try_into().unwrap());
+    let contact = rexkv_admin::contact(&endpoint, 1.try_into().unwrap());
     let mut admin = Raw { link: runtime.block_on(contact).unwrap().link, runtime };
     admin.call(&ToReplica::Admin(Admin::BeginLoad)).unwrap();
 

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Stdio;
 
+use rexkv_admin::Init;
 use rexkv_client::ErrorKind;
 use rexkv_net::Config;
 use rexkv_proto::{Key, Value};
-use rexkv_server::admin::Init;
 use tempfile::TempDir;
 
 use crate::harness::{

@@ -2,7 +2,7 @@
 //!
 //! ```
 //! # fn main() -> Result<(), rexkv_client::Error> {
-//! # let cluster = rexkv_server::testing::TestCluster::start();
+//! # let cluster = rexkv_testing::TestCluster::start();
 //! # let config_file = cluster.client_config();
 //! let client = rexkv_client::blocking::Client::connect(config_file)?;
 //! client.put("colour", "green")?;

@@ -75,7 +75,7 @@ impl Client {
     /// ```
     /// # #[tokio::main]
     /// # async fn main() -> Result<(), rexkv_client::Error> {
-    /// # let cluster = rexkv_server::testing::TestCluster::start();
+    /// # let cluster = rexkv_testing::TestCluster::start();
     /// # let client = rexkv_client::Client::connect(cluster.client_config()).await?;
     /// # for name in ["user/a", "user/b", "user/c", "zone"] { client.put(name, "").await?; }
     /// let (mut keys, mut after) = (Vec::new(), None);

@@ -23,7 +23,7 @@ impl Client {
     ///
     /// # #[tokio::main]
     /// # async fn main() -> Result<(), rexkv_client::Error> {
-    /// # let cluster = rexkv_server::testing::TestCluster::start();
+    /// # let cluster = rexkv_testing::TestCluster::start();
     /// # let client = rexkv_client::Client::connect(cluster.client_config()).await?;
     /// let created = client.put_if("owner", "alice", Expect::Absent).await?;
     /// assert!(created.applied);
@@ -78,7 +78,7 @@ impl Client {
     /// ```
     /// # #[tokio::main]
     /// # async fn main() -> Result<(), rexkv_client::Error> {
-    /// # let cluster = rexkv_server::testing::TestCluster::start();
+    /// # let cluster = rexkv_testing::TestCluster::start();
     /// # let client = rexkv_client::Client::connect(cluster.client_config()).await?;
     /// assert!(client.advance("height", 10).await?);
     /// assert!(!client.advance("height", 10).await?);

@@ -6,7 +6,7 @@
 //!
 //! # #[tokio::main]
 //! # async fn main() -> Result<(), rexkv_client::Error> {
-//! # let cluster = rexkv_server::testing::TestCluster::start();
+//! # let cluster = rexkv_testing::TestCluster::start();
 //! # let config_file = cluster.client_config();
 //! let client = Client::connect(config_file).await?; // the client.toml of `rexkv new`
 //! client.put("greeting", "hello").await?;

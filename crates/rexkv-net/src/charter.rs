@@ -7,8 +7,8 @@ use aws_lc_rs::digest::{Context, SHA256};
 use rexkv_proto::{Genesis, Layout};
 use serde::{Deserialize, Serialize};
 
-use crate::attest::{Policy, Verifier};
 use crate::frame::decode;
+use rexkv_attest::{Policy, Verifier};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]

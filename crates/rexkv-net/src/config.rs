@@ -9,8 +9,8 @@ use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet};
 use serde::Deserialize;
 
 use crate::ClusterId;
-use crate::attest::ProviderConfig;
-use crate::files::{parent, read_text};
+use rexkv_attest::ProviderConfig;
+use rexkv_files::{parent, read_text};
 
 /// After [`Config::load`], no path is relative to the file any more.
 #[derive(Debug, Clone, Deserialize)]

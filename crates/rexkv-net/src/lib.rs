@@ -4,11 +4,9 @@
 //! A [`Config`] becomes an [`Endpoint`], which dials and accepts [`Link`]s that carry the messages
 //! of [`wire`].
 
-pub mod attest;
 mod charter;
 pub mod config;
 mod endpoint;
-pub mod files;
 pub mod frame;
 pub mod pki;
 mod role;

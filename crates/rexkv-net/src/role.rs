@@ -4,8 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use rexkv_proto::replica::Access;
-use rexkv_proto::{MAX_KEY_BYTES, ReplicaId};
+use rexkv_proto::{Access, MAX_KEY_BYTES, ReplicaId};
 use x509_parser::extensions::GeneralName;
 
 /// Written in a certificate as one URI among its subject alternative names, which any CA can issue:

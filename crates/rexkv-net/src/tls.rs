@@ -16,9 +16,9 @@ use rustls::{
 };
 use zeroize::Zeroizing;
 
-use crate::files::read_text;
 use crate::wire::ALPN;
 use crate::{Config, ConfigError, Role};
+use rexkv_files::read_text;
 
 #[derive(Debug)]
 pub(crate) struct Tls {

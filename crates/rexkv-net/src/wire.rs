@@ -1,8 +1,8 @@
 //! The messages of a link, version 1. Fields and variants are encoded by position: never reorder
 //! or change them. `docs/wire.md` says how the format evolves.
 
-use rexkv_proto::message::{BATCH_ITEMS, PeerReply, PeerRequest, Reply, Request, bounded};
-use rexkv_proto::table::Entry;
+use rexkv_proto::encoding::bounded;
+use rexkv_proto::message::{BATCH_ITEMS, Entry, PeerReply, PeerRequest, Reply, Request};
 use rexkv_proto::{BootNonce, Key, Value};
 use serde::{Deserialize, Serialize};
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::bounded;
+use crate::encoding::bounded;
 use crate::replica::Start;
 use crate::{BootNonce, Layout, MAX_REPLICAS, ReplicaId};
 

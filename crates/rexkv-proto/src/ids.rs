@@ -5,7 +5,7 @@ use std::ops::{BitAnd, BitOr, Sub};
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::bounded;
+use crate::encoding::bounded;
 
 pub const MAX_REPLICAS: usize = 15;
 

@@ -9,9 +9,11 @@
 //! paper's procedures to its function. Start with [`Layout`], [`quorum::Tally`], [`Client`] and
 //! [`Replica`].
 
+mod access;
 pub mod bounds;
 pub mod client;
 mod data;
+pub mod encoding;
 mod genesis;
 mod ids;
 pub mod message;
@@ -22,6 +24,7 @@ pub mod retransmit;
 pub mod rules;
 pub mod table;
 
+pub use access::Access;
 pub use bounds::{Layout, Mode};
 pub use client::Client;
 pub use data::{Key, LimitError, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value};

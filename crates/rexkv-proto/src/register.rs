@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::Value;
-use crate::message::{bounded, fixed_width};
+use crate::encoding::{bounded, fixed_width};
 
 /// How many clients a [`Record`] remembers.
 pub const RECORD_CLIENTS: usize = 64;

@@ -11,7 +11,7 @@ use indexmap::map::{Entry as Slot, RawEntryApiV1};
 use serde::{Deserialize, Serialize};
 
 use crate::Key;
-use crate::message::{BATCH_BYTES, ITEM_OVERHEAD_BYTES};
+use crate::message::{BATCH_BYTES, Entry};
 use crate::register::Cell;
 
 /// What a key costs in memory beyond its own bytes and its value's, across both indexes.
@@ -38,13 +38,6 @@ pub struct Usage {
     pub tombstones: usize,
     /// An estimate of the memory that both take. The quota applies to this.
     pub bytes: usize,
-}
-
-/// One key with its state, as it travels to a recovering peer or to the disk.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Entry {
-    pub key: Key,
-    pub cell: Cell,
 }
 
 impl Table {
@@ -116,13 +109,6 @@ impl Table {
         let entries = self.iter_from(start);
         let entries = entries.map(|(key, cell)| Entry { key: key.clone(), cell: cell.clone() });
         take_batch(entries, limit, Entry::weight)
-    }
-}
-
-impl Entry {
-    /// An upper estimate of the encoded size.
-    pub fn weight(&self) -> usize {
-        ITEM_OVERHEAD_BYTES + self.key.len() + self.cell.stored.weight()
     }
 }
 

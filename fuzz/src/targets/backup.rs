@@ -1,6 +1,6 @@
 //! A harmed backup is refused, and one that is accepted can be written and read again.
 
-use rexkv_server::archive::{ArchiveError, Entry, Manifest, Reader, Writer};
+use rexkv_admin::archive::{ArchiveError, Entry, Manifest, Reader, Writer};
 
 use super::envelope::{input, parse, seal, secret};
 

@@ -5,7 +5,7 @@
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce};
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
-use rexkv_server::seal::Secret;
+use rexkv_seal::Secret;
 
 const SECRET: [u8; 32] = [7; 32];
 

@@ -4,8 +4,8 @@ use std::fs;
 
 use rexkv_net::frame::encode;
 use rexkv_proto::table::Table;
-use rexkv_server::log::{Directory, Log, LogError};
-use rexkv_server::replica::decode_record;
+use rexkv_replica::decode_record;
+use rexkv_replica::log::{Directory, Log, LogError};
 
 use super::envelope::{input, parse, seal, secret};
 use super::wire::entries;

@@ -1,6 +1,6 @@
 //! However a stream is cut, it gives the same requests, and none of them is over the limits.
 
-use rexkv_server::gateway::resp::{Limits, Parser, ProtocolError};
+use rexkv_gateway::resp::{Limits, Parser, ProtocolError};
 
 /// So small that a fuzzer reaches each of them.
 const TIGHT: Limits =

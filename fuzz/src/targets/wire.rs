@@ -11,14 +11,14 @@ use rexkv_net::frame::{FrameReader, decode, encode};
 use rexkv_net::status::Status;
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
 use rexkv_proto::message::{
-    Answer, Ask, Claim, Intent, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId, Reply,
-    Request, RequestId, Room, StateRange,
+    Answer, Ask, Claim, Entry, Intent, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId,
+    Reply, Request, RequestId, Room, StateRange,
 };
 use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
-use rexkv_proto::replica::{Access, Setup, Start};
+use rexkv_proto::replica::{Setup, Start};
 use rexkv_proto::rules::Sound;
-use rexkv_proto::table::{Entry, Table};
-use rexkv_proto::{BootNonce, Genesis, Key, Layout, Mode, Replica, ReplicaId, Time, Value};
+use rexkv_proto::table::Table;
+use rexkv_proto::{Access, BootNonce, Genesis, Key, Layout, Mode, Replica, ReplicaId, Time, Value};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -43,7 +43,7 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
 
 /// An address on which nothing listens, and which no other test will be given.
 pub fn free_address() -> String {
-    rexkv_server::admin::free_addresses(1).unwrap()[0].to_string()
+    rexkv_admin::free_addresses(1).unwrap()[0].to_string()
 }
 
 pub fn copy_dir(from: &Path, to: &Path) {

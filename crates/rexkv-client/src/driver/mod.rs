@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use rexkv_net::{Config, ConfigError, Endpoint, LinkError, random_u64};
 use rexkv_proto::client::{Failure, Operation, Outcome, Seed};
-use rexkv_proto::replica::Access;
 use rexkv_proto::rules::Sound;
-use rexkv_proto::{Layout, ReplicaSet, Time};
+use rexkv_proto::{Access, Layout, ReplicaSet, Time};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use aws_lc_rs::digest::{Context, SHA256};
-use rexkv_net::files::{in_file, parent, sync_parent, with_suffix, write_new};
+use rexkv_files::{in_file, parent, sync_parent, with_suffix, write_new};
 
 use crate::{Error, ErrorKind};
 

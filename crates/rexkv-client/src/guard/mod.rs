@@ -23,7 +23,7 @@ const LOAD_ATTEMPTS: usize = 8;
 ///
 /// # #[tokio::main]
 /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// # let cluster = rexkv_server::testing::TestCluster::start();
+/// # let cluster = rexkv_testing::TestCluster::start();
 /// # let client = rexkv_client::Client::connect(cluster.client_config()).await?;
 /// # let directory = tempfile::tempdir()?;
 /// # let path = directory.path().join("wallet");

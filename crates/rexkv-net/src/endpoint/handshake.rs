@@ -14,9 +14,9 @@ use tokio::sync::Semaphore;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{Endpoint, Link, LinkError, announcing};
-use crate::attest::{Binding, Claims, Role as End, Verifier};
 use crate::wire::{ALPN, FromReplica, Greeting, Hello, Welcome};
 use crate::{Charter, ClusterId, Role};
+use rexkv_attest::{Binding, Claims, Role as End, Verifier};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// Room for the largest evidence and the largest genesis record.

@@ -17,10 +17,10 @@ use tokio::sync::{Semaphore, watch};
 
 pub use self::handshake::{Accepted, Dialed};
 pub use self::link::{Backoff, Link, LinkError};
-use crate::attest::{Amendment, Attester};
-use crate::files::read_text;
 use crate::tls::Tls;
 use crate::{Address, Charter, ClusterId, Config, ConfigError, Role};
+use rexkv_attest::{Amendment, Attester};
+use rexkv_files::read_text;
 
 /// How many attestation jobs of one pool may occupy blocking threads at once.
 const ATTESTATION_JOBS: usize = 2;

@@ -3,38 +3,20 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::round::{Context, Round, Step};
-use super::{Machine, Outcome};
+use super::operation::{Listing, Outcome};
+use super::round::{Context, Round, Step, list_quorum};
 use crate::message::{Answer, Ask, Page, Row};
 use crate::rules::Rules;
-use crate::{CrashVector, Key, Layout, Mode, ReplicaId, ReplicaSet};
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
-pub struct Listing {
-    /// Keys that a one-round read would have found, in order.
-    pub present: Vec<Key>,
-    /// Keys on which the quorum disagreed. Only a full read can say whether each exists.
-    pub unsettled: Vec<Key>,
-    /// Where the next page begins, if there is one.
-    pub next: Option<Key>,
-}
+use crate::{CrashVector, Key, Layout, ReplicaId, ReplicaSet};
 
 #[derive(Debug, Clone, Default, Hash)]
 pub(super) struct List {
     pages: BTreeMap<ReplicaId, Page>,
 }
 
-/// Only a write quorum can settle a key, but `volatile` may have no more than a read quorum left.
-pub(super) fn quorum(layout: Layout) -> usize {
-    match layout.mode() {
-        Mode::Volatile { .. } => layout.read_quorum(),
-        Mode::Rex { .. } | Mode::Durable { .. } => layout.write_quorum(),
-    }
-}
-
 impl List {
-    pub fn start(prefix: Option<Key>, after: Option<Key>, limit: u32) -> (Machine, Ask) {
-        (Machine::List(Box::default()), Ask::List { prefix, after, limit })
+    pub fn start(prefix: Option<Key>, after: Option<Key>, limit: u32) -> (Box<Self>, Ask) {
+        (Box::default(), Ask::List { prefix, after, limit })
     }
 
     pub fn on_answer<T, R: Rules>(
@@ -50,7 +32,7 @@ impl List {
             self.pages.insert(from, page);
         }
         let members = round.tally.members();
-        if members.len() < quorum(context.layout) {
+        if members.len() < list_quorum(context.layout) {
             return Step::Wait;
         }
         Step::Done(Ok(Outcome::Listed(self.merge(members, context.layout))))

@@ -1,7 +1,9 @@
 //! A client: it runs the quorum protocol itself, for many operations at once.
 
 mod change;
+mod contention;
 mod list;
+mod operation;
 mod plain;
 mod round;
 mod update;
@@ -15,16 +17,15 @@ use indexmap::IndexMap;
 
 pub use self::change::{Change, Expect, Updated, Verdict};
 use self::list::List;
-pub use self::list::Listing;
+pub use self::operation::{Listing, Operation, Outcome};
 use self::plain::{Read, Write};
-pub use self::round::{Cause, Failure};
+pub use self::round::{Cause, Failure, Seed};
 use self::round::{Context, Round, Step};
 use self::update::Lane;
-use crate::message::{Answer, BATCH_BYTES, BATCH_ITEMS, Reply, Request, RequestId};
-use crate::register::{Tag, Version};
+use crate::message::{Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Reply, Request, RequestId};
 use crate::retransmit::TICK;
 use crate::rules::{Branch, Rules, Sound};
-use crate::{CrashVector, Key, Layout, ReplicaId, ReplicaSet, Time, Value};
+use crate::{CrashVector, Key, Layout, ReplicaId, ReplicaSet, Time};
 
 /// The driver calls [`submit`](Self::submit) with a token `T` of its own, and gets the token back
 /// from [`poll_completion`](Self::poll_completion), exactly once. In between it calls:
@@ -46,31 +47,6 @@ pub struct Client<T, R: Rules = Sound> {
     next_tick: Time,
     /// No back-off ends before this.
     next_retry: Option<Time>,
-}
-
-/// Random bits that make this client's timestamps, ballots and request ids its own.
-#[derive(Debug, Clone, Copy)]
-pub struct Seed(pub [u64; 3]);
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Operation {
-    Read(Key),
-    /// No value deletes.
-    Write(Key, Option<Value>),
-    Update(Key, Change),
-    List {
-        prefix: Option<Key>,
-        after: Option<Key>,
-        limit: u32,
-    },
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Outcome {
-    Read { value: Option<Value>, version: Version, tag: Tag },
-    Written(Tag),
-    Updated(Updated),
-    Listed(Listing),
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -116,10 +92,15 @@ impl<T, R: Rules> Client<T, R> {
         if self.tasks.is_empty() && self.next_tick <= now {
             self.next_tick = now + TICK;
         }
+        fn into<M>(wrap: fn(M) -> Machine, (machine, ask): (M, Ask)) -> (Machine, Ask) {
+            (wrap(machine), ask)
+        }
         let (machine, ask) = match operation {
-            Operation::Read(key) => Read::start(key),
-            Operation::Write(key, value) => Write::start(key, value),
-            Operation::List { prefix, after, limit } => List::start(prefix, after, limit),
+            Operation::Read(key) => into(Machine::Read, Read::start(key)),
+            Operation::Write(key, value) => into(Machine::Write, Write::start(key, value)),
+            Operation::List { prefix, after, limit } => {
+                into(Machine::List, List::start(prefix, after, limit))
+            }
             Operation::Update(key, change) => return self.update(key, change, deadline, token),
         };
         self.spawn(Kind::Single { token, deadline, machine }, Round::first(ask, &self.context));

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use super::operation::Outcome;
 use super::round::{Cause, Context, Round, Step};
-use super::{Machine, Outcome};
 use crate::message::{Answer, Ask, Intent, Room};
 use crate::quorum::Tally;
 use crate::register::{Cell, Stored, Tag, Timestamp};
@@ -30,9 +30,9 @@ pub(super) struct Read {
 }
 
 impl Write {
-    pub fn start(key: Key, value: Option<Value>) -> (Machine, Ask) {
+    pub fn start(key: Key, value: Option<Value>) -> (Self, Ask) {
         let room = value.as_ref().map(|v| Room { replace_bytes: v.len() as u32, append_bytes: 0 });
-        (Machine::Write(Self { value, highest: Tag::default() }), Ask::ReadTag { key, room })
+        (Self { value, highest: Tag::default() }, Ask::ReadTag { key, room })
     }
 
     pub fn on_answer<T, R: Rules>(
@@ -75,9 +75,9 @@ impl Write {
 }
 
 impl Read {
-    pub fn start(key: Key) -> (Machine, Ask) {
+    pub fn start(key: Key) -> (Self, Ask) {
         let (newest, holders) = (Stored::default(), ReplicaSet::EMPTY);
-        (Machine::Read(Self { key: key.clone(), newest, holders, survey: None }), Ask::Read { key })
+        (Self { key: key.clone(), newest, holders, survey: None }, Ask::Read { key })
     }
 
     pub fn into_key(self) -> Key {

@@ -4,14 +4,18 @@
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 
-use super::update::Contention;
-use super::{Outcome, Seed};
+use super::contention::Contention;
+use super::operation::Outcome;
 use crate::message::{Answer, Ask, Intent};
 use crate::quorum::Tally;
 use crate::register::Author;
 use crate::retransmit::Retransmission;
 use crate::rules::Rules;
-use crate::{Layout, ReplicaId, ReplicaSet, Time};
+use crate::{Layout, Mode, ReplicaId, ReplicaSet, Time};
+
+/// Random bits that make this client's timestamps, ballots and request ids its own.
+#[derive(Debug, Clone, Copy)]
+pub struct Seed(pub [u64; 3]);
 
 /// Why an operation ended without a result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -80,7 +84,7 @@ impl Round {
             number: 0,
             needed: match ask {
                 Ask::Read { .. } | Ask::ReadTag { .. } => layout.read_quorum(),
-                Ask::List { .. } => super::list::quorum(layout),
+                Ask::List { .. } => list_quorum(layout),
                 _ => layout.write_quorum(),
             },
             ask,
@@ -141,6 +145,14 @@ impl<T, R: Rules> Context<T, R> {
 
     pub fn fail(&mut self, token: T, failure: Failure) {
         self.completions.push_back((token, Err(failure)));
+    }
+}
+
+/// Only a write quorum can settle a key, but `volatile` may have no more than a read quorum left.
+pub(super) fn list_quorum(layout: Layout) -> usize {
+    match layout.mode() {
+        Mode::Volatile { .. } => layout.read_quorum(),
+        Mode::Rex { .. } | Mode::Durable { .. } => layout.write_quorum(),
     }
 }
 

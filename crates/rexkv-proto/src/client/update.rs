@@ -9,8 +9,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::change::{Change, Updated, Verdict};
+use super::contention::SHORTEST_WINDOW;
+use super::operation::Outcome;
 use super::round::{Cause, Context, Round, Step};
-use super::{Change, Outcome, Updated, Verdict};
 use crate::message::{Answer, Ask, Intent, Room};
 use crate::register::{Accepted, Ballot, Stored, Tag, Timestamp, Version};
 use crate::rules::{Branch, Flaw, Rules};
@@ -18,9 +20,6 @@ use crate::{CrashVector, Key, MAX_VALUE_BYTES, ReplicaId, Time};
 
 /// The most changes that share one ballot.
 const SHARED_CHANGES: usize = 1024;
-/// The range of the window from which a back-off is drawn. A slow network raises the upper end.
-const SHORTEST_WINDOW: Duration = Duration::from_millis(2);
-const LONGEST_WINDOW: Duration = Duration::from_millis(64);
 /// The longest that a proposer can ask its rivals to hold back.
 const LONGEST_NEED: Duration = Duration::from_secs(1);
 /// How many rounds a distant proposer skips for each millisecond that it needs, because near ones
@@ -50,17 +49,6 @@ pub(super) struct Lane<T> {
     results: Vec<(u64, Updated)>,
     /// Accepts that carried changes and are not known to have lost. They share one timestamp.
     doubts: Vec<Attempt>,
-}
-
-/// What a client has learned about its competitors, across keys.
-#[derive(Debug, Clone)]
-pub(super) struct Contention {
-    /// The round of the last commit. A client's later ballots in one round outrank its earlier
-    /// ones, so rounds rise only when clients take turns.
-    pub round_hint: u64,
-    window: Duration,
-    last_conflict: Time,
-    random: fastrand::Rng,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -382,22 +370,5 @@ impl Attempt {
     fn applies(&self, serial: u64) -> bool {
         let found = self.results.binary_search_by_key(&serial, |(serial, _)| *serial);
         found.is_ok_and(|index| self.results[index].1.verdict == Verdict::Applied)
-    }
-}
-
-impl Contention {
-    pub fn new(seed: u64) -> Self {
-        let random = fastrand::Rng::with_seed(seed);
-        Self { round_hint: 0, window: SHORTEST_WINDOW, last_conflict: Time::ZERO, random }
-    }
-
-    /// The window outlives the operation. If each began afresh, the last winner would come back
-    /// soonest and starve the others.
-    fn back_off(&mut self, now: Time, attempt: Duration) -> Duration {
-        let longest = LONGEST_WINDOW.max(attempt * 4);
-        let calm = now.saturating_sub(self.last_conflict) > longest * 4;
-        let window = if calm { SHORTEST_WINDOW } else { self.window * 2 };
-        (self.window, self.last_conflict) = (window.max(attempt).min(longest), now);
-        self.window.mul_f64(self.random.f64())
     }
 }

@@ -4,32 +4,17 @@ use std::ops::Bound;
 
 use super::{Held, Phase, Replica};
 use crate::message::{
-    Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Intent, Page, PeerAnswer, PeerAsk, PeerReply,
+    Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Entry, Page, PeerAnswer, PeerAsk, PeerReply,
     PeerRequest, Reply, RequestId, Room, Row, StateRange,
 };
 use crate::register::{Ballot, Cell, Stored};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::{Entry, KEY_OVERHEAD_BYTES, WARM_KEYS, take_batch};
-use crate::{Incarnation, Key, ReplicaId};
+use crate::table::{KEY_OVERHEAD_BYTES, WARM_KEYS, take_batch};
+use crate::{Access, Incarnation, Key, ReplicaId};
 
 /// The quota is checked in first rounds alone, so that reads can always write back. Only this far
 /// beyond it is all growth refused, or a client that skips them could exhaust every replica.
 const OVERDRAFT_BYTES: usize = 512 << 20;
-
-/// What a client's certificate lets it do.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Access {
-    pub prefix: Vec<u8>,
-    pub may_write: bool,
-}
-
-impl Access {
-    pub const FULL: Self = Self { prefix: Vec::new(), may_write: true };
-
-    pub fn allows(&self, subject: &[u8], intent: Intent) -> bool {
-        subject.starts_with(&self.prefix) && (self.may_write || intent == Intent::Read)
-    }
-}
 
 impl<R: Rules> Replica<R> {
     /// Answers items until the reply is a full batch. Call it again for those that are left: a

@@ -1,7 +1,7 @@
 //! Persist before send, enforced by a type.
 
+use crate::message::Entry;
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::Entry;
 
 /// A point in the sequence of one process's changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

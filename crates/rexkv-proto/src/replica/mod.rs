@@ -10,15 +10,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::handlers::Access;
 use self::journal::Journal;
 pub use self::journal::{Held, Position};
 pub use self::recovery::Progress;
 use self::recovery::Recovery;
-use crate::message::{PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId};
+use crate::message::{Entry, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId};
 use crate::retransmit::{Retransmission, TICK};
 use crate::rules::{Branch, Flaw, Rules, Sound};
-use crate::table::{Entry, Table};
+use crate::table::Table;
 use crate::{BootNonce, CrashVector, Incarnation, Layout, Mode, ReplicaId, ReplicaSet, Time};
 
 /// How often an active `rex` replica asks its peers whether it has been superseded. Safety does

@@ -13,12 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use super::write_quorum::{Next, WriteQuorum};
 use super::{Phase, Replica, Start};
-use crate::message::{Claim, PeerAnswer, PeerAsk, StateRange};
+use crate::message::{Claim, Entry, PeerAnswer, PeerAsk, StateRange};
 use crate::quorum::Tally;
 use crate::register::Cell;
 use crate::retransmit::Retransmission;
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::{Entry, WARM_KEYS};
+use crate::table::WARM_KEYS;
 use crate::{BootNonce, Incarnation, Key, Mode, ReplicaId, ReplicaSet};
 
 /// Where a recovery stands, for people.

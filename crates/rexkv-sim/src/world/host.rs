@@ -1,9 +1,9 @@
 //! One replica process with its disk.
 
-use rexkv_proto::message::{Answer, Ask, RequestId};
-use rexkv_proto::replica::{Access, Condition, Held, Position, Setup, Start};
-use rexkv_proto::table::{Entry, Table};
-use rexkv_proto::{Key, Replica, Time};
+use rexkv_proto::message::{Answer, Ask, Entry, RequestId};
+use rexkv_proto::replica::{Condition, Held, Position, Setup, Start};
+use rexkv_proto::table::Table;
+use rexkv_proto::{Access, Key, Replica, Time};
 
 use super::{Body, Envelope, Node, Slot};
 use crate::planted::Planted;

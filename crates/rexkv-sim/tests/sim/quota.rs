@@ -3,10 +3,12 @@
 use rexkv_proto::client::{Cause, Change, Operation, Seed};
 use rexkv_proto::message::{Answer, Ask, Intent, RequestId};
 use rexkv_proto::register::{Stored, Timestamp};
-use rexkv_proto::replica::{Access, Setup, Start};
+use rexkv_proto::replica::{Setup, Start};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::table::Table;
-use rexkv_proto::{Client, Key, Layout, MAX_VALUE_BYTES, Mode, Replica, ReplicaId, Time, Value};
+use rexkv_proto::{
+    Access, Client, Key, Layout, MAX_VALUE_BYTES, Mode, Replica, ReplicaId, Time, Value,
+};
 
 #[test]
 fn far_beyond_its_quota_a_replica_refuses_all_growth_and_still_reads_and_deletes() {

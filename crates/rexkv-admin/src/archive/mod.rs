@@ -1,0 +1,107 @@
+//! The backup file: a stream of keys and values, encrypted and authenticated in small chunks.
+//!
+//! Neither side holds more than one entry and one chunk in memory. `docs/formats.md` gives the
+//! bytes.
+
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::io;
+
+pub use reader::Reader;
+pub use writer::Writer;
+
+use rexkv_seal::Format;
+
+pub const MAX_KEY_BYTES: usize = 4096;
+pub const MAX_VALUE_BYTES: usize = 16 << 20;
+
+/// A key and its value.
+pub type Entry = (Vec<u8>, Vec<u8>);
+
+/// Where a backup came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Manifest {
+    /// The id of the cluster that was backed up.
+    pub cluster: [u8; 32],
+    /// It was read from less than a quorum, so acknowledged writes may be missing.
+    pub salvaged: bool,
+}
+
+/// How much a backup holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub entries: u64,
+    /// The total length of the keys and values. The file is a little larger.
+    pub bytes: u64,
+}
+
+/// Why a backup could not be written or read. Offsets count from the start of the file.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ArchiveError {
+    #[error("not a rexkv backup")]
+    NotABackup,
+    #[error("the backup has format {version}, which needs a newer rexkv")]
+    NewerFormat { version: u16 },
+    #[error("wrong key: the backup was made with a different one")]
+    WrongKey,
+    #[error("the backup is truncated: only its first {offset} bytes are whole")]
+    Truncated { offset: u64 },
+    #[error("the backup was altered or damaged at or after byte {offset}")]
+    Altered { offset: u64 },
+    #[error("a key of {bytes} bytes is outside the range of 1 to {MAX_KEY_BYTES}")]
+    KeySize { bytes: usize },
+    #[error("a value of {bytes} bytes is over the limit of {MAX_VALUE_BYTES}")]
+    ValueSize { bytes: usize },
+    #[error("the backup cannot be used after an earlier error")]
+    Failed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+const FORMAT: Format = Format { magic: *b"rexkvbak", version: 1 };
+const CHUNK_BYTES: usize = 64 << 10;
+
+/// The kinds of frame in a backup, in the order in which they come.
+mod kind {
+    pub const MANIFEST: u8 = 1;
+    pub const CHUNK: u8 = 2;
+    pub const END: u8 = 3;
+}
+
+impl Manifest {
+    fn encode(&self) -> Vec<u8> {
+        [&self.cluster[..], &[u8::from(self.salvaged)]].concat()
+    }
+
+    fn decode(payload: &[u8]) -> Option<Self> {
+        match payload.split_first_chunk()? {
+            (&cluster, &[flag @ (0 | 1)]) => Some(Self { cluster, salvaged: flag == 1 }),
+            _ => None,
+        }
+    }
+}
+
+impl Summary {
+    fn count(&mut self, key: &[u8], value: &[u8]) {
+        self.entries += 1;
+        self.bytes += (key.len() + value.len()) as u64;
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        [self.entries.to_le_bytes(), self.bytes.to_le_bytes()].concat()
+    }
+}
+
+fn check_sizes(key_bytes: usize, value_bytes: usize) -> Result<(), ArchiveError> {
+    if !(1..=MAX_KEY_BYTES).contains(&key_bytes) {
+        return Err(ArchiveError::KeySize { bytes: key_bytes });
+    }
+    if value_bytes > MAX_VALUE_BYTES {
+        return Err(ArchiveError::ValueSize { bytes: value_bytes });
+    }
+    Ok(())
+}

@@ -1,0 +1,256 @@
+//! Genesis: gathers the boot nonces of all replicas into a record, and hands it to each.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rexkv_attest::Policy;
+use rexkv_files::{in_file, parent, read_text};
+use rexkv_net::status::State;
+use rexkv_net::wire::{Admin, FromReplica, ToReplica};
+use rexkv_net::{
+    Charter, ClusterId, Config, ConfigError, Dialed, Endpoint, Link, LinkError, Preload,
+};
+use rexkv_proto::{Genesis, Key, ReplicaId, Value};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{AdminError, admin_endpoint};
+
+/// How long a replica may take over one step, which can be the writing of a restored log.
+const STEP_TIME: Duration = Duration::from_secs(300);
+
+/// Links to all n replicas, each checked, and nothing changed yet.
+#[derive(Debug)]
+pub struct Init {
+    endpoint: Endpoint,
+    links: Vec<(ReplicaId, Link)>,
+    charter: Arc<Charter>,
+    founding: Founding,
+    replace_pin: bool,
+    preload: Option<Preload>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Founding {
+    New,
+    /// Some replica has a record already, from a finished or an interrupted `init`. A second
+    /// cluster is never started beside it.
+    Existing,
+}
+
+impl Init {
+    /// Waits up to `patience` for every replica to answer.
+    pub async fn gather(
+        config: &Config,
+        replace_pin: bool,
+        patience: Duration,
+    ) -> Result<Self, AdminError> {
+        let endpoint = admin_endpoint(config)?;
+        let wanted = (config.layout()?, load_policy(config)?);
+        let deadline = Instant::now() + patience.min(STEP_TIME * 1000);
+        let dialing = config.replicas().iter().map(|id| dial(&endpoint, id, deadline));
+        let dialed: Vec<Dialed> = join_all(dialing).await.into_iter().collect::<Result<_, _>>()?;
+
+        let existing = dialed.iter().find_map(|dialed| dialed.welcome.record.clone());
+        let founding = if existing.is_some() { Founding::Existing } else { Founding::New };
+        let record = match existing {
+            Some(record) => record,
+            None => {
+                let nonces = dialed.iter().map(|dialed| dialed.welcome.nonce).collect();
+                let (layout, policy) = wanted.clone();
+                let genesis = Genesis { layout, nonces, preload: None, policy };
+                Charter::create(&genesis).map_err(AdminError::usage)?.record().to_vec()
+            }
+        };
+        let id = ClusterId::of(&record);
+        if let Some(pin) = config.cluster.filter(|&pin| pin != id && !replace_pin) {
+            return Err(pinned_elsewhere(&config.path.display().to_string(), pin));
+        }
+        let charter = endpoint.recognise(&record, true).map_err(AdminError::usage)?;
+        // A replica cannot be allowed to talk the admin into a weaker cluster.
+        if (charter.layout(), charter.genesis().policy.clone()) != wanted {
+            return Err(AdminError::Refused(format!(
+                "the replicas are in cluster {} already, with another mode or policy than [init] \
+                 asks for; nothing was changed",
+                id.short()
+            )));
+        }
+
+        let mut links = Vec::new();
+        for (replica, dialed) in config.replicas().iter().zip(dialed) {
+            let link = timeout(STEP_TIME, vet(&endpoint, replica, dialed, &charter, replace_pin));
+            let link = link.await.unwrap_or(Err(LinkError::unreachable("no answer")));
+            links
+                .push((replica, link.map_err(|e| AdminError::at_replica(&endpoint, replica, &e))?));
+        }
+        Ok(Self { endpoint, links, charter, founding, replace_pin, preload: None })
+    }
+
+    pub fn founding(&self) -> Founding {
+        self.founding
+    }
+
+    /// Gives every replica a batch of the data that the cluster will start with. No client can
+    /// see any of it before [`Self::finish`], since there is no cluster until then.
+    pub async fn load(&mut self, batch: Vec<(Key, Value)>) -> Result<(), AdminError> {
+        let harmless = |error| match error {
+            AdminError::Refused(why) => AdminError::Refused(format!("{why}; nothing was restored")),
+            other => AdminError::Unavailable(format!("{other}; nothing was restored")),
+        };
+        if self.preload.is_none() && self.founding == Founding::New {
+            self.tell_all(Admin::BeginLoad).await.map_err(harmless)?;
+        }
+        let preload = self.preload.get_or_insert_default();
+        batch.iter().for_each(|(key, value)| preload.add(key, value));
+        match self.founding {
+            Founding::New => self.tell_all(Admin::Load(batch)).await.map_err(harmless),
+            Founding::Existing => Ok(()),
+        }
+    }
+
+    pub async fn finish(mut self) -> Result<Arc<Charter>, AdminError> {
+        let preload = self.preload.as_ref().map(Preload::digest);
+        if preload.is_some() && self.charter.genesis().preload != preload {
+            if self.founding == Founding::Existing {
+                return Err(AdminError::Refused(format!(
+                    "the replicas are in cluster {} already, and a restore takes fresh ones; \
+                     nothing was changed",
+                    self.charter.id().short()
+                )));
+            }
+            let genesis = Genesis { preload, ..self.charter.genesis().clone() };
+            self.charter = Arc::new(Charter::create(&genesis).map_err(AdminError::usage)?);
+        }
+        let (record, replace_pin) = (self.charter.record().to_vec(), self.replace_pin);
+        self.tell_all(Admin::Init { record, replace_pin }).await.map_err(|error| {
+            AdminError::Interrupted(format!(
+                "some replicas may have joined; run this again\n  {error}"
+            ))
+        })?;
+        Ok(self.charter)
+    }
+
+    async fn tell_all(&mut self, command: Admin) -> Result<(), AdminError> {
+        let (message, endpoint) = (&ToReplica::Admin(command), &self.endpoint);
+        let calls = self.links.iter_mut().map(|(id, link)| async move {
+            let result = match timeout(STEP_TIME, link.call(message)).await {
+                Ok(Ok(FromReplica::Done)) => return Ok(()),
+                Ok(Ok(other)) => LinkError::unexpected(other),
+                Ok(Err(error)) => error,
+                Err(_) => LinkError::unreachable("no answer"),
+            };
+            Err(AdminError::at_replica(endpoint, *id, &result))
+        });
+        join_all(calls).await.into_iter().collect()
+    }
+}
+
+/// Pins `id` in the admin's config and in the configs beside it that trust the same CA file.
+/// Returns the files that it changed, and those that it left pinned to another cluster.
+pub fn pin_configs(
+    admin: &Config,
+    id: ClusterId,
+    replace: bool,
+) -> Result<(Vec<PathBuf>, Vec<PathBuf>), AdminError> {
+    let folder = parent(&admin.path);
+    let entries =
+        fs::read_dir(folder).map_err(|e| AdminError::usage(in_file("list", folder, &e)))?;
+    let mut paths: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).collect();
+    let is_admin = |path: &PathBuf| path.file_name() == admin.path.file_name();
+    paths.retain(|path| path.extension().is_some_and(|end| end == "toml") || is_admin(path));
+    paths.sort();
+    let (mut changed, mut left) = (Vec::new(), Vec::new());
+    for config in paths.iter().filter_map(|path| Config::load(path).ok()) {
+        match config.cluster {
+            _ if config.ca != admin.ca => {}
+            Some(pin) if pin == id => {}
+            Some(_) if !replace => left.push(config.path),
+            _ => {
+                write_pin(&config, id).map_err(|error| {
+                    AdminError::Usage(format!(
+                        "cluster {id} is running, but is not pinned: {error}"
+                    ))
+                })?;
+                changed.push(config.path);
+            }
+        }
+    }
+    Ok((changed, left))
+}
+
+fn write_pin(config: &Config, id: ClusterId) -> Result<(), ConfigError> {
+    let text = read_text(&config.path)?;
+    let mut document: toml_edit::DocumentMut = text.parse().map_err(|e| config.error(e))?;
+    document["cluster"] = toml_edit::value(id.to_string());
+    if config.cluster.is_none()
+        && let Some(mut key) = document.key_mut("cluster")
+    {
+        key.leaf_decor_mut().set_prefix(super::scaffold::PIN_COMMENT);
+    }
+    rexkv_files::replace(&config.path, document.to_string().as_bytes()).map_err(|e| config.error(e))
+}
+
+fn load_policy(config: &Config) -> Result<Option<Vec<u8>>, ConfigError> {
+    let Some(path) = config.init.as_ref().and_then(|init| init.policy.as_ref()) else {
+        return Ok(None);
+    };
+    let policy = Policy::from_toml(&read_text(path)?).map_err(|e| ConfigError::in_file(path, e))?;
+    Ok(Some(policy.to_bytes()))
+}
+
+async fn dial(endpoint: &Endpoint, id: ReplicaId, deadline: Instant) -> Result<Dialed, AdminError> {
+    let mut problem = LinkError::unreachable("no answer");
+    while let Ok(attempt) = tokio::time::timeout_at(deadline, endpoint.dial(id)).await {
+        match attempt {
+            Ok(dialed) => return Ok(dialed),
+            Err(error) => problem = error,
+        }
+        if matches!(problem, LinkError::Refused(_)) || Instant::now() >= deadline {
+            break;
+        }
+        sleep(Duration::from_millis(20)).await;
+    }
+    Err(match AdminError::at_replica(endpoint, id, &problem) {
+        AdminError::Unavailable(why) => AdminError::Unavailable(format!(
+            "nothing was changed: every replica must be up\n  {why}"
+        )),
+        other => other,
+    })
+}
+
+/// Finds now whatever would make a replica refuse the record, while none has taken it.
+async fn vet(
+    endpoint: &Endpoint,
+    id: ReplicaId,
+    dialed: Dialed,
+    charter: &Arc<Charter>,
+    replace_pin: bool,
+) -> Result<Link, LinkError> {
+    let joined = dialed.welcome.record.as_deref().map(ClusterId::of);
+    if let Some(other) = joined.filter(|&other| other != charter.id()) {
+        return Err(LinkError::refused(format!("it is in another cluster, {}", other.short())));
+    }
+    endpoint.verify(&dialed, charter).await?;
+    let mut link = endpoint.open(dialed, None).await?;
+    let status = link.status().await?;
+    match status.pin {
+        _ if status.state == State::Damaged => Err(LinkError::Refused(status.detail)),
+        Some(pin) if joined.is_none() && pin != charter.id() && !replace_pin => {
+            Err(LinkError::refused(pinned_elsewhere("its config", pin)))
+        }
+        _ if charter.layout().has_disk(id) && !status.has_storage => {
+            Err(LinkError::refused("it must keep a log, and its config has no `data_dir`"))
+        }
+        _ => Ok(link),
+    }
+}
+
+fn pinned_elsewhere(what: &str, pin: ClusterId) -> AdminError {
+    AdminError::Refused(format!(
+        "{what} is pinned to cluster {}, which these replicas are not in; nothing was changed. \
+         To give that cluster and its data up for a new one, add --replace-pin",
+        pin.short()
+    ))
+}

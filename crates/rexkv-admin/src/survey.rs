@@ -1,0 +1,179 @@
+//! Asks every replica how it is, and works out what that means for the cluster.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use rexkv_attest::Claims;
+use rexkv_net::status::{State, Status};
+use rexkv_net::{Address, Charter, Config, Endpoint, Link, LinkError};
+use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet};
+
+/// A moment's view. It can be out of date by the time it is read.
+#[derive(Debug)]
+pub struct Survey {
+    pub charter: Option<Arc<Charter>>,
+    pub replicas: Vec<Sighting>,
+}
+
+#[derive(Debug)]
+pub struct Sighting {
+    pub id: ReplicaId,
+    pub address: Address,
+    pub status: Result<Status, LinkError>,
+    /// What the replica's verified evidence says.
+    pub claims: Option<Claims>,
+}
+
+/// A link for status and admin messages, to a replica of the endpoint's cluster or of none.
+#[derive(Debug)]
+pub struct Contact {
+    pub link: Link,
+    pub claims: Option<Claims>,
+    /// Whether the replica is in the cluster, and attested if the cluster demands it.
+    pub member: bool,
+}
+
+pub async fn contact(endpoint: &Endpoint, id: ReplicaId) -> Result<Contact, LinkError> {
+    let dialed = endpoint.dial(id).await?;
+    let (mut claims, member) = (None, dialed.welcome.record.is_some());
+    if let Some(record) = &dialed.welcome.record {
+        let charter = endpoint.recognise(record, false)?;
+        claims = endpoint.verify(&dialed, &charter).await?;
+        endpoint.join(&charter)?;
+    }
+    Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member })
+}
+
+impl Survey {
+    pub async fn take(endpoint: &Endpoint, config: &Config, patience: Duration) -> Self {
+        let sightings = config.replicas().iter().map(|id| async move {
+            let asking = async {
+                let Contact { mut link, claims, member } = contact(endpoint, id).await?;
+                let mut status = link.status().await?;
+                if !member && status.state != State::Damaged {
+                    // It may have joined since its welcome, but that has not been checked.
+                    status.state = State::WaitingForInit;
+                }
+                Ok((status, claims))
+            };
+            let answer = tokio::time::timeout(patience, asking).await;
+            let (status, claims) = match answer.unwrap_or(Err(LinkError::unreachable("no answer")))
+            {
+                Ok((status, claims)) => (Ok(status), claims),
+                Err(error) => (Err(error), None),
+            };
+            Sighting { id, address: endpoint.address(id), status, claims }
+        });
+        let replicas = join_all(sightings).await;
+        Self { charter: endpoint.charter().cloned(), replicas }
+    }
+
+    pub fn layout(&self) -> Option<Layout> {
+        self.charter.as_ref().map(|charter| charter.layout())
+    }
+
+    pub fn in_state(&self, state: State) -> ReplicaSet {
+        let sighted = self.replicas.iter();
+        sighted
+            .filter(|r| r.status.as_ref().is_ok_and(|s| s.state == state))
+            .map(|r| r.id)
+            .collect()
+    }
+
+    pub fn active(&self) -> ReplicaSet {
+        self.in_state(State::Active)
+    }
+
+    /// Whether every replica is as well as it can ever be.
+    pub fn is_settled(&self) -> bool {
+        let up = self.active() | self.in_state(State::WriteOnly);
+        up.len() == self.replicas.len() && self.can_serve()
+    }
+
+    pub fn can_serve(&self) -> bool {
+        self.can_serve_without(ReplicaSet::EMPTY)
+    }
+
+    /// Whether so many replicas refuse us that no quorum is left.
+    pub fn is_refused(&self) -> bool {
+        let refusing =
+            self.replicas.iter().filter(|r| matches!(r.status, Err(LinkError::Refused(_))));
+        refusing.count() > self.layout().map_or(0, |layout| layout.mode().spare())
+    }
+
+    /// Why the cluster cannot serve, and what to do about it.
+    pub fn why_stuck(&self) -> Option<String> {
+        if self.can_serve() {
+            return None;
+        }
+        let waiting = self.in_state(State::WaitingForInit).len();
+        let pinned = self.replicas.iter().flat_map(|r| &r.status).any(|s| s.pin.is_some());
+        let Some(layout) = self.layout() else {
+            return Some(String::from(match waiting {
+                _ if self.is_refused() => "the replicas and this config do not accept each other",
+                0 => "no replica of the cluster answers",
+                _ if pinned => {
+                    "no replica that answers has the pinned cluster's state. If every replica has \
+                     restarted, the data is lost: restore a backup, or start an empty cluster with \
+                     `rexkv init --replace-pin`"
+                }
+                _ => "the cluster is not initialised: run `rexkv init`",
+            }));
+        };
+        let (active, needed) = (self.active().len(), layout.read_quorum());
+        let unknown = self.replicas.iter().filter(|r| r.status.is_err()).count();
+        // Only a replica that cannot be seen may still hold its memory.
+        let hopeless = layout.disks() == 0 && active + unknown < needed;
+        let advice = match layout.mode() {
+            _ if hopeless => {
+                "Too many have lost their memory for that ever to change. Keep the survivors \
+                 running, save their data with `rexkv backup --salvage`, and restore it"
+            }
+            Mode::Durable { .. } => "Start the others, and refill any that are damaged",
+            _ if active >= needed => "Start the others, and they will rejoin",
+            _ => {
+                "Reconnect the unreachable ones without restarting them, or they lose their memory"
+            }
+        };
+        let needed = if active < needed { needed } else { layout.write_quorum() };
+        Some(format!(
+            "{active} of {} replicas active, and it takes {needed}. {advice}",
+            layout.replicas()
+        ))
+    }
+
+    /// Whether the cluster serves without `id`, and `id` can come back as good as it is now.
+    pub fn can_stop(&self, id: ReplicaId) -> Result<(), String> {
+        let layout = self.layout().ok_or("the cluster's state is unknown")?;
+        if !self.can_serve_without(ReplicaSet::only(id)) {
+            return Err(format!("the cluster would have no quorum without replica {id}"));
+        }
+        if matches!(layout.mode(), Mode::Volatile { .. }) && self.active().contains(id) {
+            return Err(
+                "in volatile mode a replica never recovers: it comes back write-only".into()
+            );
+        }
+        let unseen = self.replicas.get(id.index()).is_none_or(|replica| replica.status.is_err());
+        let donors = self.active() - ReplicaSet::only(id);
+        let linked = self.replicas.get(id.index()).and_then(|replica| replica.status.as_ref().ok());
+        let linked = linked.iter().flat_map(|status| &status.linked);
+        let reachable = linked.filter_map(|&peer| ReplicaId::try_from(peer).ok()).collect();
+        let needed = layout.read_quorum().max(layout.write_quorum() - 1);
+        if matches!(layout.mode(), Mode::Rex { .. })
+            && !unseen
+            && (donors & reachable).len() < needed
+        {
+            return Err(format!("replica {id} reaches too few active peers to recover from"));
+        }
+        Ok(())
+    }
+
+    fn can_serve_without(&self, stopped: ReplicaSet) -> bool {
+        let readers = self.active() - stopped;
+        let writers = readers | (self.in_state(State::WriteOnly) - stopped);
+        self.layout().is_some_and(|layout| {
+            readers.len() >= layout.read_quorum() && writers.len() >= layout.write_quorum()
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! What evidence says about the code that made it.
+
+use std::fmt::{self, Display};
+
+use crate::error::{Rejection, Rule};
+
+/// The statements in a report or quote. They display as a table, one to a line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Claims {
+    pub(crate) platform: Platform,
+    pub(crate) measurement: Vec<u8>,
+    pub(crate) report_data: [u8; 64],
+    pub(crate) debug: bool,
+    pub(crate) migratable: bool,
+    pub(crate) details: Vec<(&'static str, String)>,
+}
+
+/// The kind of TEE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Platform {
+    Snp,
+    Tdx,
+    Sgx,
+    /// An SNP report that verified under the policy's test root. No hardware stands behind it.
+    Software,
+}
+
+impl Claims {
+    pub fn platform(&self) -> Platform {
+        self.platform
+    }
+
+    /// The launch measurement on SNP, MRTD on TDX and MRENCLAVE on SGX.
+    pub fn measurement(&self) -> &[u8] {
+        &self.measurement
+    }
+
+    /// The bytes that the measured code asked to have signed.
+    pub fn report_data(&self) -> &[u8; 64] {
+        &self.report_data
+    }
+
+    /// Every claim as a name and a printable value, with bytes in hex.
+    pub fn fields(&self) -> Vec<(&'static str, String)> {
+        let mut fields = vec![
+            ("platform", self.platform.to_string()),
+            ("measurement", hex::encode(&self.measurement)),
+            ("report_data", hex::encode(self.report_data)),
+            ("debug", self.debug.to_string()),
+            ("migratable", self.migratable.to_string()),
+        ];
+        fields.extend_from_slice(&self.details);
+        fields
+    }
+
+    /// Either feature hands the guest's memory to something that was not measured.
+    pub(crate) fn refuse_debug_and_migration(&self) -> Result<(), Rejection> {
+        if self.debug {
+            return Err(Rule::Debug.fails("the host is allowed to debug this guest"));
+        }
+        if self.migratable {
+            return Err(Rule::Migration.fails("the host is allowed to migrate this guest"));
+        }
+        Ok(())
+    }
+}
+
+impl Display for Claims {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fields().iter().try_for_each(|(name, value)| writeln!(f, "{name:<15} {value}"))
+    }
+}
+
+impl Display for Platform {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Snp => "sev-snp",
+            Self::Tdx => "tdx",
+            Self::Sgx => "sgx",
+            Self::Software => "software",
+        })
+    }
+}

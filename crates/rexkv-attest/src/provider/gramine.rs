@@ -1,0 +1,37 @@
+//! SGX quotes through Gramine's `/dev/attestation`.
+
+use std::sync::{Mutex, PoisonError};
+
+use super::{Attributes, Device, Provider};
+use crate::collateral::Collateral;
+use crate::error::Error;
+
+pub(super) const DIRECTORY: &str = "/dev/attestation";
+
+#[derive(Debug)]
+pub(super) struct Gramine(Device);
+
+impl Gramine {
+    pub fn open(device: Device) -> Result<Self, Error> {
+        let kind = device.read_word("attestation_type").map_err(|error| {
+            Error::Provider(format!("{error}; is this process running under gramine-sgx?"))
+        })?;
+        if kind != "dcap" {
+            return Err(Error::Provider(format!(
+                "Gramine's attestation type is {kind:?}; \
+                 set sgx.remote_attestation = \"dcap\" in the manifest"
+            )));
+        }
+        Ok(Self(device))
+    }
+}
+
+impl Provider for Gramine {
+    fn attest(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Collateral), Error> {
+        // Gramine keeps one value of the report data for the whole process.
+        static TURN: Mutex<()> = Mutex::new(());
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        self.0.write("user_report_data", report_data)?;
+        Ok((self.0.read("quote")?, Collateral::default()))
+    }
+}

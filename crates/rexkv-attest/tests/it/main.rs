@@ -1,0 +1,5 @@
+//! These share one binary, which is linked once.
+
+mod formats;
+mod links;
+mod samples;

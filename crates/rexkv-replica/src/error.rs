@@ -1,0 +1,17 @@
+//! Why a replica process does not start, or ends.
+
+use std::io;
+
+use rexkv_net::{Address, ConfigError};
+
+use crate::log::LogError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServerError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(Address, io::Error),
+    #[error("the disk failed, and nothing that it lacks was acknowledged: {0}")]
+    Disk(#[from] LogError),
+}

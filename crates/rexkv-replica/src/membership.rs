@@ -1,0 +1,139 @@
+//! How a process comes to be in a cluster: by `init`, from a peer, from its log, or by a refill.
+
+use std::sync::Arc;
+
+use rexkv_net::wire::{Admin, FromReplica};
+use rexkv_net::{Charter, LinkError, Preload};
+use rexkv_proto::message::{BATCH_ITEMS, Entry};
+use rexkv_proto::register::{Cell, Stored, Timestamp};
+use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::rules::Sound;
+use rexkv_proto::table::Table;
+use rexkv_proto::{Key, Replica, Value};
+
+use crate::node::{Node, Stage, empty_table};
+
+/// Who has shown a genesis record.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Source {
+    Admin,
+    Peer,
+}
+
+impl Node {
+    pub fn join(&self, charter: &Arc<Charter>, source: Source) -> Result<(), LinkError> {
+        let stage = &mut *self.stage();
+        // A peer's record could name the loaded data and leave out the attestation policy.
+        if let (Stage::Waiting(Some(_)), Source::Peer) = (&stage, source) {
+            let reason =
+                "this replica holds a backup, and takes a record only from `rexkv restore`";
+            return Err(LinkError::refused(reason));
+        }
+        self.endpoint.join(charter)?;
+        let Stage::Waiting(loaded) = stage else { return Ok(()) };
+        let genesis = charter.genesis();
+        // A founder of a restored cluster must hold exactly the data that the record names.
+        let table = match (genesis.start_of(self.id, self.endpoint.nonce()), genesis.preload) {
+            (Start::Genesis, None) => Some(empty_table()),
+            (Start::Genesis, Some(digest)) => {
+                loaded.take().filter(|loaded| loaded.1.digest() == digest).map(|loaded| loaded.0)
+            }
+            _ => None,
+        };
+        let needs_disk = charter.layout().has_disk(self.id);
+        *stage = match table {
+            _ if needs_disk && self.storage.is_none() => Stage::Damaged(
+                "this replica must keep a log, and its config has no `data_dir`".into(),
+            ),
+            Some(table) => self.running(charter, table, Start::Genesis),
+            None if needs_disk => Stage::Damaged("its log is missing".into()),
+            None => self.running(charter, empty_table(), Start::Restart),
+        };
+        self.announce();
+        Ok(())
+    }
+
+    pub fn running(&self, charter: &Charter, table: Table, start: Start) -> Stage {
+        let setup = Setup {
+            id: self.id,
+            nonce: self.endpoint.nonce(),
+            layout: charter.layout(),
+            quota_bytes: self.config.replica.memory_quota.0,
+            range_keys: BATCH_ITEMS as u32,
+        };
+        Stage::Running(Box::new(Replica::new(setup, table, start, Sound, self.now())))
+    }
+
+    pub async fn handle_admin(&self, command: Admin) -> Result<FromReplica, String> {
+        match command {
+            Admin::Init { record, replace_pin } => self.init(&record, replace_pin).await?,
+            Admin::BeginLoad => match &mut *self.stage() {
+                Stage::Waiting(loaded) => {
+                    *loaded = Some(Box::new((empty_table(), Preload::default())));
+                }
+                _ => return Err(NOT_FRESH.into()),
+            },
+            Admin::Load(entries) => self.load(entries)?,
+            Admin::Refill => self.refill()?,
+            Admin::Dump { after } => {
+                let range = self.with_replica(|r| r.table().range(after.as_ref(), BATCH_ITEMS));
+                let (entries, more) = range.unwrap_or_default();
+                return Ok(FromReplica::Range { entries, more });
+            }
+        }
+        Ok(FromReplica::Done)
+    }
+
+    async fn init(&self, record: &[u8], replace_pin: bool) -> Result<(), String> {
+        if let Stage::Damaged(damage) = &*self.stage() {
+            return Err(format!("it cannot join: {damage}"));
+        }
+        let charter = self.endpoint.recognise(record, replace_pin).map_err(|e| e.to_string())?;
+        self.join(&charter, Source::Admin).map_err(|error| error.to_string())?;
+        // `init` must not return before a power cut can no longer undo it.
+        if let Some(Some(held)) = self.with_replica(|r| r.is_active().then(|| r.hold(()))) {
+            self.release(held).await;
+        }
+        Ok(())
+    }
+
+    fn load(&self, entries: Vec<(Key, Value)>) -> Result<(), String> {
+        let Stage::Waiting(Some(loaded)) = &mut *self.stage() else { return Err(NOT_FRESH.into()) };
+        let (table, preload) = &mut **loaded;
+        for (key, value) in entries {
+            preload.add(&key, &value);
+            let timestamp = Timestamp { counter: 1, ..Timestamp::default() };
+            let cell = Cell::holding(Stored { timestamp, value: Some(value), accepted: None });
+            table.merge(Entry { key, cell });
+        }
+        if table.usage().bytes > self.config.replica.memory_quota.0 {
+            return Err("the backup does not fit its `memory_quota`".into());
+        }
+        Ok(())
+    }
+
+    fn refill(&self) -> Result<(), String> {
+        let stage = &mut *self.stage();
+        let (Stage::Damaged(_), Some(storage)) = (&stage, &self.storage) else {
+            return Err("only a replica that reports a damaged or missing log is refilled".into());
+        };
+        let charter = self.endpoint.charter().ok_or("it has reached none of its peers yet")?;
+        let layout = charter.layout();
+        if !layout.has_disk(self.id) {
+            return Err("this replica keeps no log in this cluster: remove its `data_dir`".into());
+        }
+        if layout.read_quorum() == layout.replicas() {
+            return Err("with no faulty replica allowed, the peers make no read quorum".into());
+        }
+        match storage.directory.set_aside() {
+            Ok(Some(folder)) => tracing::warn!("moved the damaged log to {}", folder.display()),
+            Ok(None) => {}
+            Err(error) => return Err(format!("cannot set the damaged log aside: {error}")),
+        }
+        *stage = self.running(charter, empty_table(), Start::Refill);
+        self.announce();
+        Ok(())
+    }
+}
+
+const NOT_FRESH: &str = "it is not a fresh replica that waits for init";

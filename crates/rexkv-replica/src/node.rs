@@ -1,0 +1,144 @@
+//! What all of a replica's tasks share.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::{Mutex, MutexGuard};
+use std::time::Instant;
+
+use rexkv_net::{Config, ConfigError, Endpoint, LinkError, Preload, Role, random_u64};
+use rexkv_proto::replica::Held;
+use rexkv_proto::table::Table;
+use rexkv_proto::{Replica, ReplicaId, Time};
+use tokio::sync::{Notify, watch};
+
+use crate::error::ServerError;
+use crate::log::LogError;
+use crate::storage::Storage;
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub id: ReplicaId,
+    pub config: Config,
+    pub endpoint: Endpoint,
+    pub storage: Option<Storage>,
+    pub draining: watch::Sender<bool>,
+    /// One for each peer link's writer.
+    pub has_requests: Vec<Notify>,
+    /// Wakes the timer and the narrator.
+    pub changed: Notify,
+    pub counters: Counters,
+    stage: Mutex<Stage>,
+    link_problems: Mutex<Vec<Option<LinkError>>>,
+    origin: Instant,
+}
+
+#[derive(Debug)]
+pub(crate) enum Stage {
+    /// In no cluster yet, with whatever `rexkv restore` has loaded so far.
+    Waiting(Option<Box<(Table, Preload)>>),
+    /// This replica should have a disk and cannot use it. Only an admin's refill goes on from here.
+    Damaged(String),
+    Running(Box<Replica>),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    pub connections: AtomicU64,
+    pub requests: AtomicU64,
+    pub refused_links: AtomicU64,
+}
+
+impl Node {
+    pub fn new(config: Config) -> Result<Self, ServerError> {
+        let endpoint = Endpoint::new(&config)?;
+        let &Role::Replica(id) = endpoint.role() else {
+            return Err(wrong_role(&config, endpoint.role()).into());
+        };
+        let replicas = config.replicas();
+        let problem = |peer| (peer != id).then(|| LinkError::unreachable("no answer yet"));
+        Ok(Self {
+            id,
+            storage: Storage::open(&config)?,
+            config,
+            endpoint,
+            draining: watch::Sender::new(false),
+            has_requests: replicas.iter().map(|_| Notify::new()).collect(),
+            changed: Notify::new(),
+            counters: Counters::default(),
+            stage: Mutex::new(Stage::Waiting(None)),
+            link_problems: Mutex::new(replicas.iter().map(problem).collect()),
+            origin: Instant::now(),
+        })
+    }
+
+    pub fn now(&self) -> Time {
+        self.origin.elapsed()
+    }
+
+    pub fn stage(&self) -> MutexGuard<'_, Stage> {
+        self.stage.lock().expect("a replica must not go on with half-changed state")
+    }
+
+    /// For each replica, why there is no link to it.
+    pub fn link_problems(&self) -> MutexGuard<'_, Vec<Option<LinkError>>> {
+        self.link_problems.lock().expect("no panic can happen under this lock")
+    }
+
+    /// Gives the replica an input, and wakes whoever has work as a result.
+    pub fn with_replica<T>(&self, input: impl FnOnce(&mut Replica) -> T) -> Option<T> {
+        let Stage::Running(replica) = &mut *self.stage() else { return None };
+        let before = std::mem::discriminant(&replica.condition());
+        let output = input(replica);
+        replica.due().iter().for_each(|peer| self.has_requests[peer.index()].notify_one());
+        if before != std::mem::discriminant(&replica.condition()) {
+            self.announce();
+        }
+        Some(output)
+    }
+
+    /// The stage or the replica's condition is new.
+    pub fn announce(&self) {
+        self.changed.notify_waiters();
+        self.has_requests.iter().for_each(Notify::notify_one);
+        self.wake_disk();
+    }
+
+    /// Waits until all that `held` relies on is on the disk.
+    pub async fn release<T>(&self, mut held: Held<T>) -> T {
+        loop {
+            let synced = self.storage.as_ref().map(|storage| storage.synced.notified());
+            let released = match &*self.stage() {
+                Stage::Running(replica) => replica.release(held),
+                Stage::Waiting(_) | Stage::Damaged(_) => Err(held),
+            };
+            held = match released {
+                Ok(message) => return message,
+                Err(held) => held,
+            };
+            self.wake_disk();
+            synced.expect("only a replica with a disk holds replies back").await;
+        }
+    }
+
+    pub async fn disk_failure(&self) -> LogError {
+        match &self.storage {
+            Some(storage) => storage.failure().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    pub fn stop_disk(&self) {
+        self.storage.iter().for_each(Storage::stop);
+    }
+
+    fn wake_disk(&self) {
+        self.storage.iter().for_each(Storage::wake);
+    }
+}
+
+pub(crate) fn empty_table() -> Table {
+    Table::new(random_u64())
+}
+
+fn wrong_role(config: &Config, role: &Role) -> ConfigError {
+    config.error(format!("wrong role: the certificate is {role}; use a replica's config"))
+}

@@ -1,0 +1,74 @@
+//! `rexkv cert client NAME --prefix P`, `rexkv cert replica ID` and `rexkv cert admin`
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use rexkv_admin::issue;
+use rexkv_files::parent;
+use rexkv_net::Role;
+use rexkv_net::pki::DEFAULT_DAYS;
+use rexkv_proto::{Access, MAX_KEY_BYTES};
+
+use crate::failure::Failure;
+use crate::options::Options;
+use crate::watch::replica_id;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    holder: Holder,
+    /// How long the certificate is valid
+    #[arg(long, global = true, default_value_t = DEFAULT_DAYS)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=36500))]
+    days: u32,
+    /// [default: ca.key beside the config]
+    #[arg(long, global = true, value_name = "FILE")]
+    ca_key: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Holder {
+    /// Write NAME.toml, NAME.pem and NAME.key beside the config
+    Client {
+        name: String,
+        /// The client may use only keys that begin with this; "" for all
+        #[arg(long)]
+        prefix: OsString,
+        /// Stops mistakes, not a hostile holder: reads must be able to write values back
+        #[arg(long)]
+        read_only: bool,
+    },
+    /// Write replica-ID.new.pem and replica-ID.new.key, to renew a replica's certificate
+    Replica { id: usize },
+    /// Write admin.new.pem and admin.new.key
+    Admin,
+}
+
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config()?;
+    let (name, role) = match args.holder {
+        Holder::Client { name, prefix, read_only } => {
+            let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+            if name.is_empty() || !name.chars().all(plain) {
+                return Err(Failure::usage("NAME takes letters, digits, '-', '_' and '.'"));
+            }
+            if prefix.len() > MAX_KEY_BYTES {
+                return Err(Failure::usage("the prefix is longer than the longest key"));
+            }
+            (
+                name,
+                Role::Client(Access { prefix: prefix.into_encoded_bytes(), may_write: !read_only }),
+            )
+        }
+        Holder::Replica { id } => {
+            let id = replica_id(&config, id)?;
+            (format!("replica-{id}.new"), Role::Replica(id))
+        }
+        Holder::Admin => ("admin.new".into(), Role::Admin),
+    };
+    let ca_key = args.ca_key.unwrap_or_else(|| parent(&config.path).join("ca.key"));
+    for path in issue(&config, &ca_key, &name, &role, args.days)? {
+        say!("{}", path.display());
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! `rexkv new DIR --peers HOST:PORT,...`
+
+use std::path::PathBuf;
+
+use rexkv_admin::Scaffold;
+use rexkv_attest::Policy;
+use rexkv_files::read_text;
+use rexkv_net::Address;
+use rexkv_net::config::check_peers;
+use rexkv_proto::bounds::{LayoutError, StaticFaults};
+use rexkv_proto::{Layout, Mode};
+
+use crate::describe::{clones, headline};
+use crate::failure::Failure;
+use crate::options::ModeName;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Where the files go. Nothing is overwritten
+    dir: PathBuf,
+    /// The address of each replica, in order
+    #[arg(long, required = true, value_delimiter = ',', value_name = "HOST:PORT,...")]
+    peers: Vec<Address>,
+    /// [default: rex, or what --faulty, --rollbacks and --restarts call for]
+    #[arg(long, value_enum)]
+    mode: Option<ModeName>,
+    /// rex: replicas that may be down for good [default: as many as possible]
+    #[arg(long, value_name = "D", conflicts_with_all = ["faulty", "rollbacks", "restarts"])]
+    down: Option<usize>,
+    /// Replicas that may be lost or rolled back [default: 1]
+    #[arg(long, value_name = "K")]
+    faulty: Option<usize>,
+    /// How many of the faulty ones may be rolled back [default: K]
+    #[arg(long, value_name = "R")]
+    rollbacks: Option<usize>,
+    /// Other replicas that may restart [default: all]
+    #[arg(long, value_name = "B")]
+    restarts: Option<usize>,
+    /// Admit only replicas whose attestation evidence meets this policy
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    check_peers(&args.peers).map_err(Failure::usage)?;
+    if let Some(peer) = args.peers.iter().find(|peer| peer.port == 0) {
+        return Err(Failure::usage(format!("{peer}: a replica needs a fixed port")));
+    }
+    let layout = args.layout()?;
+    let mut scaffold = Scaffold::new(layout, args.peers);
+    if let Some(path) = &args.policy {
+        let text = read_text(path).map_err(Failure::usage)?;
+        let policy = Policy::from_toml(&text);
+        let policy =
+            policy.map_err(|error| Failure::usage(format!("{}: {error}", path.display())))?;
+        if policy.has_test_root() {
+            note!("warning: the policy trusts a test root, which protects nothing");
+        }
+        scaffold.policy = Some(text);
+    }
+    scaffold.write(&args.dir)?;
+
+    let dir = args.dir.display();
+    note!("Wrote {dir}: {}.\nClones: {}.\n", headline(layout), clones(layout));
+    note!("Give host N only ca.pem and replica-N.*, and keep ca.key off them all. Then:");
+    for id in layout.all().iter() {
+        note!("  rexkv serve --config {dir}/replica-{id}.toml");
+    }
+    note!("  rexkv init --config {dir}/admin.toml");
+    Ok(())
+}
+
+impl Args {
+    fn layout(&self) -> Result<Layout, Failure> {
+        let replicas = self.peers.len();
+        let is_static = self.faulty.or(self.rollbacks).or(self.restarts).is_some();
+        let faulty = self.faulty.unwrap_or(1);
+        let faults = StaticFaults { faulty, rollbacks: self.rollbacks, restarts: self.restarts };
+        let layout = match (self.mode, self.down) {
+            (Some(ModeName::Rex), _) if is_static => {
+                return Err(Failure::usage("mode rex takes --down, and no other threshold"));
+            }
+            (Some(ModeName::Durable | ModeName::Volatile), Some(_)) => {
+                return Err(Failure::usage("--down is for mode rex; this mode takes --faulty"));
+            }
+            (_, Some(down)) => Layout::new(replicas, Mode::Rex { down }),
+            (None, None) if is_static => faults.layout(replicas),
+            (None | Some(ModeName::Rex), None) => Layout::new(replicas, Mode::rex_for(replicas)),
+            (Some(ModeName::Durable), None) => {
+                Layout::new(replicas, Mode::Durable { faulty, rollbacks: faults.rollbacks() })
+            }
+            (Some(ModeName::Volatile), None) => match faults.replicas_without_disks() {
+                Some(need) if replicas < need => Err(LayoutError::TooFew { have: replicas, need }),
+                _ => Layout::new(replicas, Mode::Volatile { faulty }),
+            },
+        };
+        layout.map_err(|error| Failure::usage(format!("{error}; nothing was written")))
+    }
+}

@@ -1,0 +1,38 @@
+//! `rexkv serve`
+
+use rexkv_net::Address;
+use rexkv_replica::Server;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::failure::Failure;
+use crate::options::{Options, Service, block_on_threads, termination};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Listen here, instead of where the config says
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<Address>,
+    #[command(flatten)]
+    service: Service,
+}
+
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    args.service.start();
+    let mut config = options.config()?;
+    config.replica.listen = args.listen.or(config.replica.listen);
+    config.replica.http = args.service.http.or(config.replica.http);
+    block_on_threads(config.replica.threads, async {
+        // By default SIGHUP kills, and a replica that dies loses its memory.
+        let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
+        let shutdown = termination()?;
+        let server = Server::start(config).await.map_err(Failure::usage)?;
+        let reloader = server.reloader();
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                reloader.reload();
+            }
+        });
+        // Only a failed disk ends a running replica, and another start may succeed.
+        server.run(shutdown).await.map_err(Failure::unavailable)
+    })
+}

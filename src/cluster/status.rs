@@ -1,0 +1,172 @@
+//! `rexkv status [--json] [--wait] [--can-stop ID]`
+
+use std::time::Duration;
+
+use rexkv_admin::{Sighting, Survey};
+use rexkv_net::config::Bytes;
+use rexkv_net::status::State;
+use rexkv_net::{Endpoint, LinkError};
+use rexkv_proto::Mode;
+use serde_json::{Value, json};
+
+use crate::describe::{clones, headline};
+use crate::failure::Failure;
+use crate::options::Options;
+use crate::output::{count, table};
+use crate::watch::{ANSWER_TIME, replica_id, wait};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[arg(long)]
+    json: bool,
+    /// Return once every replica is active, or --can-stop holds [default timeout: 60s]
+    #[arg(long)]
+    wait: bool,
+    /// Exit 0 only if the cluster can serve without this replica, and it can recover afterwards
+    #[arg(long, value_name = "ID")]
+    can_stop: Option<usize>,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config()?;
+    let stopping = args.can_stop.map(|id| replica_id(&config, id)).transpose()?;
+    let survey = if args.wait {
+        let done = |s: &Survey| stopping.map_or(s.is_settled(), |id| s.can_stop(id).is_ok());
+        wait(&config, options.timeout_or(Duration::from_secs(60)), done).await?
+    } else {
+        Survey::take(&Endpoint::new(&config)?, &config, options.timeout_or(ANSWER_TIME)).await
+    };
+    if args.json {
+        say!("{:#}", to_json(&survey));
+    } else {
+        print(&survey);
+    }
+
+    match (survey.why_stuck(), stopping) {
+        (Some(reason), _) if survey.is_refused() => Err(Failure::refused(reason)),
+        (Some(_), _) => Err(Failure::unavailable("the cluster cannot serve")),
+        (None, Some(id)) => survey
+            .can_stop(id)
+            .map_err(|reason| Failure::negative(format!("do not stop replica {id}: {reason}"))),
+        (None, None) if args.wait && !survey.is_settled() => {
+            Err(Failure::unavailable("not every replica became active in time"))
+        }
+        (None, None) => Ok(()),
+    }
+}
+
+fn print(survey: &Survey) {
+    if let Some(charter) = &survey.charter {
+        say!("cluster {}\n{}\n", charter.id(), headline(charter.layout()));
+    }
+    let head =
+        ["replica", "address", "state", "incarnation", "keys", "tombstones", "memory", "evidence"];
+    let mut rows = vec![head.map(String::from).to_vec()];
+    rows.extend(survey.replicas.iter().map(row));
+    table(&rows);
+    say!("");
+    for Sighting { id, status, .. } in &survey.replicas {
+        match status {
+            Err(error) => say!("replica {id}: {error}"),
+            Ok(status) if status.state == State::Active => {}
+            Ok(status) => {
+                say!("replica {id}: {}", status.detail);
+                let stuck = matches!(status.state, State::Recovering | State::WaitingForInit);
+                for problem in status.link_problems.iter().filter(|_| stuck) {
+                    say!("  no link to {problem}");
+                }
+            }
+        }
+    }
+    if let Some(charter) = &survey.charter {
+        say!("restarts: {}\nclones: {}", restarts(survey), clones(charter.layout()));
+        if charter.verifier().is_some_and(|verifier| verifier.policy().has_test_root()) {
+            say!("warning: the policy trusts a test root, which protects nothing");
+        }
+    }
+    match survey.why_stuck() {
+        Some(reason) => say!("unavailable: {reason}."),
+        None => say!("serving"),
+    }
+}
+
+fn row(replica: &Sighting) -> Vec<String> {
+    let mut row = vec![replica.id.to_string(), replica.address.to_string(), state(replica).into()];
+    if let Ok(status) = &replica.status {
+        let evidence = replica.claims.as_ref().map_or("not attested".into(), |claims| {
+            format!("{} {}", claims.platform(), hex::encode(claims.measurement()))
+        });
+        let memory = format!("{} of {}", Bytes(status.memory_bytes), Bytes(status.quota_bytes));
+        row.extend(
+            [status.incarnation, status.keys as u64, status.tombstones as u64]
+                .map(|n| n.to_string()),
+        );
+        row.extend([memory, evidence]);
+    }
+    row
+}
+
+fn state(replica: &Sighting) -> &'static str {
+    match &replica.status {
+        Ok(status) => status.state.name(),
+        Err(LinkError::Refused(_)) => "refused",
+        Err(LinkError::Unreachable(_)) => "unreachable",
+    }
+}
+
+fn restarts(survey: &Survey) -> String {
+    let (Some(layout), active) = (survey.layout(), survey.active().len()) else {
+        return "?".into();
+    };
+    let left = match layout.restarts_left(active) {
+        None => return "any number, since replicas restart from their disks".into(),
+        Some(0) if active < layout.read_quorum() => "none".into(),
+        Some(0) => {
+            "NONE: one more restart of an active replica can stop the cluster for good".into()
+        }
+        Some(left) => format!("can take {} at once", count(left, "more restart")),
+    };
+    match layout.mode() {
+        Mode::Volatile { .. } => format!(
+            "{left}; {} left, of which reads need {} and conditional updates {}",
+            count(active, "never-restarted replica"),
+            layout.read_quorum(),
+            layout.write_quorum()
+        ),
+        _ => left,
+    }
+}
+
+fn to_json(survey: &Survey) -> Value {
+    let replicas = survey.replicas.iter().map(|replica| {
+        let (status, claims) = (replica.status.as_ref().ok(), replica.claims.as_ref());
+        json!({
+            "id": u8::from(replica.id),
+            "address": replica.address.to_string(),
+            "state": state(replica),
+            "detail": replica.status.as_ref().map_or_else(ToString::to_string, |s| s.detail.clone()),
+            "incarnation": status.map(|s| s.incarnation),
+            "keys": status.map(|s| s.keys),
+            "tombstones": status.map(|s| s.tombstones),
+            "memory_bytes": status.map(|s| s.memory_bytes),
+            "quota_bytes": status.map(|s| s.quota_bytes),
+            "disk_bytes": status.and_then(|s| s.disk_bytes),
+            "version": status.map(|s| &s.version),
+            "platform": claims.map(|claims| claims.platform().to_string()),
+            "measurement": claims.map(|claims| hex::encode(claims.measurement())),
+        })
+    });
+    let (layout, active) = (survey.layout(), survey.active().len());
+    json!({
+        "cluster": survey.charter.as_ref().map(|charter| charter.id()),
+        "mode": layout.map(|layout| layout.mode().name()),
+        "write_quorum": layout.map(|layout| layout.write_quorum()),
+        "read_quorum": layout.map(|layout| layout.read_quorum()),
+        "clone_safe": layout.map(|layout| layout.is_clone_safe()),
+        "active": active,
+        "restarts_left": layout.and_then(|layout| layout.restarts_left(active)),
+        "serving": survey.can_serve(),
+        "stuck": survey.why_stuck(),
+        "replicas": replicas.collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,58 @@
+//! `rexkv gateway`
+
+use std::path::PathBuf;
+
+use clap::value_parser;
+use rexkv_gateway::{DEFAULT_MAX_CONNECTIONS, Gateway, Listen, Settings, TlsFiles};
+
+use crate::failure::Failure;
+use crate::options::{Options, Service, block_on_threads, termination};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// HOST:PORT or unix:PATH. Beyond loopback it needs TLS, with a password or client certificates
+    #[arg(long, value_name = "ADDR")]
+    listen: Listen,
+    /// Clients must send the one line in this file with AUTH
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Serve TLS 1.3 with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM key of --tls-cert
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Clients must show a certificate from this CA
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Connections past this many get an error
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS)]
+    #[arg(value_parser = value_parser!(u32).range(1..=1_000_000))]
+    max_connections: u32,
+    /// How many threads serve connections
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u16).range(1..=256))]
+    threads: u16,
+    #[command(flatten)]
+    service: Service,
+}
+
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config_path()?.to_owned();
+    args.service.start();
+    let client_ca = args.tls_client_ca;
+    let settings = Settings {
+        config,
+        listen: args.listen,
+        tls: args.tls_cert.zip(args.tls_key).map(|(cert, key)| TlsFiles { cert, key, client_ca }),
+        password_file: args.password_file,
+        http: args.service.http,
+        max_connections: args.max_connections,
+        timeout: options.timeout(),
+    };
+    block_on_threads(args.threads.into(), async {
+        let shutdown = termination()?;
+        Gateway::start(&settings).await.map_err(Failure::usage)?.run(shutdown).await;
+        Ok(())
+    })
+}

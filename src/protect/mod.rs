@@ -1,0 +1,22 @@
+//! Protecting programs that know nothing of rexkv.
+
+mod gateway;
+mod guard;
+
+use crate::failure::Failure;
+use crate::options::{Options, block_on};
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Detect the rollback of a file or a directory tree
+    Guard(guard::Args),
+    /// Serve the Redis protocol, for clients in any language
+    Gateway(gateway::Args),
+}
+
+pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
+    match command {
+        Command::Guard(args) => block_on(guard::run(options, args)),
+        Command::Gateway(args) => gateway::run(options, args),
+    }
+}

@@ -1,0 +1,131 @@
+//! `rexkv sim`
+
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use rexkv_files::in_file;
+use rexkv_proto::rules::{Branch, Flaw};
+use rexkv_sim::random::{Plan, Report, campaign};
+use rexkv_sim::scenarios::{self, Scenario};
+use rexkv_sim::script::{Act, Ending};
+use rexkv_sim::shrink::shrink;
+use rexkv_sim::transcript::{self, Transcript};
+
+use crate::failure::Failure;
+use crate::output::{progress, table};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// How many runs to make
+    #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..))]
+    runs: u64,
+    /// The seed of the first run; each further run takes the next number
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Plant a flaw in the simulated protocol, to see it caught
+    #[arg(long, value_name = "NAME", value_parser = flaws())]
+    flaw: Option<Flaw>,
+    /// Play a written execution instead of random ones
+    #[arg(long, value_name = "NAME", value_parser = scenarios())]
+    #[arg(conflicts_with_all = ["runs", "seed", "flaw"])]
+    scenario: Option<&'static Scenario>,
+    /// Draw the scenario, or the shrunk failure, in this .svg or .html file
+    #[arg(long, value_name = "FILE", value_parser = diagram_path)]
+    diagram: Option<PathBuf>,
+    /// How many runs to make at once [default: one for each core]
+    #[arg(long)]
+    threads: Option<NonZero<u8>>,
+}
+
+pub fn run(args: &Args) -> Result<(), Failure> {
+    if let Some(scenario) = args.scenario {
+        return tell_acts(args, &(scenario.play)());
+    }
+    let end = args.seed.checked_add(args.runs);
+    let seeds = args.seed..end.ok_or_else(|| Failure::usage("the seeds run past 2^64"))?;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = args.threads.map_or(cores, |threads| threads.get().into());
+    let (bar, began) = (progress(Some(args.runs), "runs"), Instant::now());
+    let report = campaign(seeds, args.flaw, threads, |runs| bar.inc(runs));
+    bar.finish_and_clear();
+
+    if let Some(seed) = report.failed_seed {
+        return tell_failure(args, &Plan::draw(seed));
+    }
+    let scripted = scenarios::ALL.iter().find(|s| args.flaw.is_some() && s.flaw == args.flaw);
+    if let Some(scenario) = scripted {
+        note!("No random run met this flaw, so here is the scenario {}.", scenario.name);
+        let acts = (scenario.play)();
+        tell_acts(args, &acts[..1])?;
+        if let Ending::Broke(_) = acts[0].ending {
+            return Err(Failure::negative("the scenario shows a violation"));
+        }
+    }
+    summarise(&report);
+    let rate = report.runs as f64 / began.elapsed().as_secs_f64();
+    note!("{rate:.0} runs a second, on {}", crate::output::count(threads, "thread"));
+    if args.diagram.is_some() {
+        note!("No run failed, so there is nothing to draw.");
+    }
+    Ok(())
+}
+
+fn summarise(report: &Report) {
+    let Report { runs, steps, operations, .. } = report;
+    say!("{runs} runs, {steps} steps, {operations} completed operations: no violation\n");
+    let regimes = report.regimes.iter();
+    let regimes = regimes.map(|(regime, runs)| vec![runs.to_string(), regime.description().into()]);
+    table(&[vec![vec!["runs".into(), "failure model".into()]], regimes.collect()].concat());
+    say!("");
+    let branches = Branch::ALL.iter();
+    let branches = branches.map(|&b| vec![report.coverage[b].to_string(), b.description().into()]);
+    table(&[vec![vec!["runs".into(), "in which".into()]], branches.collect()].concat());
+}
+
+fn tell_failure(args: &Args, plan: &Plan) -> Result<(), Failure> {
+    let failed = plan.run(args.flaw);
+    let shrunk = shrink(&failed);
+    let title = format!("{plan} ({} of {} steps)", shrunk.steps.len(), failed.steps.len());
+    tell(args, &[(&title, shrunk.transcript.as_ref().expect("a shrunk run is narrated"))])?;
+    let violation = failed.violation.expect("the same seed fails in the same way");
+    let flaw = args.flaw.map(|flaw| format!(" --flaw {}", flaw.name())).unwrap_or_default();
+    Err(Failure::negative(format!(
+        "violation: {violation}\nrepeat it with: rexkv sim --runs 1 --seed {}{flaw}",
+        plan.seed
+    )))
+}
+
+fn tell_acts(args: &Args, acts: &[Act]) -> Result<(), Failure> {
+    tell(args, &acts.iter().map(|act| (act.title.as_str(), &act.transcript)).collect::<Vec<_>>())
+}
+
+fn tell(args: &Args, parts: &[(&str, &Transcript)]) -> Result<(), Failure> {
+    parts.iter().for_each(|(title, transcript)| say!("== {title}\n{transcript}"));
+    let Some(path) = &args.diagram else { return Ok(()) };
+    let picture =
+        if is_svg(path) { transcript::svg(parts) } else { transcript::html(parts[0].0, parts) };
+    std::fs::write(path, picture).map_err(|error| Failure::usage(in_file("write", path, &error)))
+}
+
+fn is_svg(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"))
+}
+
+fn diagram_path(text: &str) -> Result<PathBuf, &'static str> {
+    let known = is_svg(Path::new(text)) || text.to_ascii_lowercase().ends_with(".html");
+    known.then(|| text.into()).ok_or("the name must end in .svg or .html")
+}
+
+fn flaws() -> impl TypedValueParser<Value = Flaw> {
+    let names =
+        Flaw::ALL.iter().map(|flaw| PossibleValue::new(flaw.name()).help(flaw.description()));
+    PossibleValuesParser::new(names)
+        .try_map(|name| Flaw::ALL.iter().copied().find(|flaw| flaw.name() == name).ok_or("unknown"))
+}
+
+fn scenarios() -> impl TypedValueParser<Value = &'static Scenario> {
+    let names = scenarios::ALL.iter().map(|s| PossibleValue::new(s.name).help(s.summary));
+    PossibleValuesParser::new(names).try_map(|name| scenarios::find(&name).ok_or("unknown"))
+}
