@@ -18,3 +18,5 @@ mod modes;
 mod monitoring;
 mod restarts;
 mod samples;
+mod services;
+mod upgrade;

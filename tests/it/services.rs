@@ -1,0 +1,1 @@
+//! What every long-running command must put up with.

@@ -1,0 +1,1 @@
+//! A running cluster, taken from the released build to this one.
