@@ -42,12 +42,19 @@ impl Failure {
     pub fn report(self) -> ExitCode {
         if tracing::dispatcher::has_been_set() {
             // A server's last words go through its log, so that a JSON log holds nothing but JSON.
-            tracing::error!("{}", self.message);
+            crate::log::last_words(&self.message);
         } else {
             // A negative answer is an answer, and no error.
             note!("{}{}", if self.code == 1 { "" } else { "error: " }, self.message);
         }
         ExitCode::from(self.code)
+    }
+
+    /// For a caller that cannot return it.
+    pub fn exit(self) -> ! {
+        let code = self.code;
+        self.report();
+        std::process::exit(code.into())
     }
 
     fn new(code: u8, message: impl Display) -> Self {

@@ -9,6 +9,7 @@ mod describe;
 mod failure;
 mod keys;
 mod local;
+mod log;
 mod options;
 mod protect;
 mod reference;
@@ -64,7 +65,10 @@ enum Command {
 fn main() -> ExitCode {
     let Cli { options, command } = Cli::parse();
     match run(&options, command) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => {
+            log::flush();
+            ExitCode::SUCCESS
+        }
         Err(failure) => failure.report(),
     }
 }

@@ -1,7 +1,8 @@
-//! What many subcommands share: the global flags, the runtime, and logging.
+//! What many subcommands share: the global flags, those of a service, and the runtime.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{io, thread};
 
 use clap::ValueEnum;
 use rexkv_client::Client;
@@ -11,6 +12,11 @@ use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
+use crate::log;
+
+/// For name lookups, attestation and files. Further jobs wait for one of these.
+const BLOCKING_THREADS: usize = 16;
+const FOR_GOOD: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -39,17 +45,11 @@ pub struct Service {
     #[arg(long, value_name = "HOST:PORT")]
     pub http: Option<Address>,
     /// The format of the log on stderr
-    #[arg(long, value_enum, default_value_t = LogFormat::Text, env = "REXKV_LOG_FORMAT")]
-    log_format: LogFormat,
+    #[arg(long, value_enum, default_value_t = log::Format::Text, env = "REXKV_LOG_FORMAT")]
+    log_format: log::Format,
     /// For a parent process that must leave no child behind, however it dies
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
 }
 
 impl Options {
@@ -79,19 +79,22 @@ impl Options {
 }
 
 impl Service {
+    /// Ends the process as unavailable if it cannot have its threads, since that can pass.
     pub fn start(&self) {
-        // A log that cannot be written must not take a replica down.
-        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
-        match self.log_format {
-            LogFormat::Text => log.with_target(false).init(),
-            LogFormat::Json => log.with_target(false).json().flatten_event(true).init(),
+        if let Err(error) = log::start(self.log_format).and_then(|()| self.watch_stdin()) {
+            Failure::unavailable(format!("cannot start a thread: {error}")).exit();
         }
+    }
+
+    fn watch_stdin(&self) -> io::Result<()> {
         if self.exit_with_stdin {
-            std::thread::spawn(|| {
-                _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            thread::Builder::new().spawn(|| {
+                _ = io::copy(&mut io::stdin(), &mut io::sink());
+                log::flush();
                 std::process::exit(0);
-            });
+            })?;
         }
+        Ok(())
     }
 }
 
@@ -103,19 +106,30 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 }
 
 pub fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-    block_on_threads(1, work)
+    run(1, work)
 }
 
+/// For a service, which no later shortage of threads may end.
 pub fn block_on_threads(
     threads: usize,
     work: impl Future<Output = Result<(), Failure>>,
 ) -> Result<(), Failure> {
+    run(threads, async {
+        // Tokio panics if its blocking pool has no thread and cannot start one. With one, jobs wait.
+        tokio::task::spawn_blocking(|| ()).await.map_err(Failure::unavailable)?;
+        work.await
+    })
+}
+
+fn run(threads: usize, work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     // The usual soft limit of 1,024 files is below a replica's limit on connections.
     let maximum = getrlimit(Resource::Nofile).maximum;
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let mut builder =
         if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    let runtime = builder.worker_threads(threads).enable_all().build().map_err(Failure::usage)?;
+    builder.max_blocking_threads(BLOCKING_THREADS).thread_keep_alive(FOR_GOOD);
+    let runtime =
+        builder.worker_threads(threads).enable_all().build().map_err(Failure::unavailable)?;
     let result = runtime.block_on(work);
     // A name lookup that hangs must not hold the exit up.
     runtime.shutdown_background();

@@ -1,9 +1,11 @@
 //! `/healthz`, `/readyz` and `/metrics`, for replicas and the gateway. They show no key or value.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,12 +19,18 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::Instant;
 
-/// Beyond this many connections the oldest is closed, so idle ones cannot fail a probe.
-const CONNECTIONS: usize = 64;
+/// The most descriptors that [`serve`] holds, besides its listener's.
+pub const CONNECTIONS: usize = 16;
+/// How long a connection has to send its request before it can be closed for a newer one.
+const GRACE_TIME: Duration = Duration::from_millis(20);
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
 
 pub trait Monitored: Send + Sync + 'static {
     /// The error says in a few words why not.
@@ -36,30 +44,60 @@ pub struct Metrics(Registry);
 
 type Labelled<M> = Family<[(&'static str, &'static str); 1], M>;
 
+struct Open {
+    task: AbortHandle,
+    since: Instant,
+    has_asked: Arc<AtomicBool>,
+}
+
+/// Every [`Metrics`] of this process shows the count.
+pub fn count_dropped_log_line() {
+    DROPPED_LOG_LINES.fetch_add(1, Relaxed);
+}
+
 pub async fn serve(listener: TcpListener, subject: Arc<impl Monitored>) {
-    let mut tasks = tokio::task::JoinSet::new();
-    let mut recent = std::collections::VecDeque::new();
+    let (mut tasks, mut open) = (JoinSet::new(), VecDeque::new());
     loop {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let subject = subject.clone();
-        recent.push_back(tasks.spawn(async move {
-            let service = service_fn(|request: hyper::Request<_>| {
-                respond(&*subject, request.method().clone(), request.uri().clone())
-            });
-            let mut builder = http1::Builder::new();
-            builder.keep_alive(false).max_buf_size(16 << 10);
-            let connection = builder.serve_connection(TokioIo::new(socket), service);
-            _ = tokio::time::timeout(REQUEST_TIME, connection).await;
-        }));
         while tasks.try_join_next().is_some() {}
-        recent.retain(|task| !task.is_finished());
-        if recent.len() > CONNECTIONS {
-            recent.pop_front().inspect(|oldest| oldest.abort());
+        open.retain(|connection: &Open| !connection.task.is_finished());
+        // With the new one they are at the limit, and the next needs a place.
+        if tasks.len() + 1 >= CONNECTIONS {
+            close_one(&open).await;
+            tasks.join_next().await;
         }
+        let has_asked = Arc::<AtomicBool>::default();
+        let task = tasks.spawn(converse(socket, subject.clone(), has_asked.clone()));
+        open.push_back(Open { task, since: Instant::now(), has_asked });
     }
+}
+
+/// The oldest that has asked nothing goes first, so that idle connections cannot fail a probe.
+async fn close_one(open: &VecDeque<Open>) {
+    let idle = || open.iter().find(|connection| !connection.has_asked.load(Relaxed));
+    while let Some(oldest) = idle().or(open.front()) {
+        if oldest.since.elapsed() >= GRACE_TIME {
+            return oldest.task.abort();
+        }
+        if open.iter().any(|connection| connection.task.is_finished()) {
+            return;
+        }
+        tokio::time::sleep_until(oldest.since + GRACE_TIME).await;
+    }
+}
+
+async fn converse(socket: TcpStream, subject: Arc<impl Monitored>, has_asked: Arc<AtomicBool>) {
+    let service = service_fn(|request: hyper::Request<_>| {
+        has_asked.store(true, Relaxed);
+        respond(&*subject, request.method().clone(), request.uri().clone())
+    });
+    let mut builder = http1::Builder::new();
+    builder.keep_alive(false).max_buf_size(16 << 10);
+    let connection = builder.serve_connection(TokioIo::new(socket), service);
+    _ = tokio::time::timeout(REQUEST_TIME, connection).await;
 }
 
 async fn respond(
@@ -92,7 +130,10 @@ async fn respond(
 impl Metrics {
     pub fn new(labels: impl IntoIterator<Item = (&'static str, String)>) -> Self {
         let labels = labels.into_iter().map(|(name, value)| (Cow::from(name), Cow::from(value)));
-        Self(Registry::with_prefix_and_labels("rexkv", labels))
+        let mut metrics = Self(Registry::with_prefix_and_labels("rexkv", labels));
+        let dropped = DROPPED_LOG_LINES.load(Relaxed);
+        metrics.counter("log_lines_dropped", "Lines that stderr did not take", dropped);
+        metrics
     }
 
     pub fn gauge(&mut self, name: &str, help: &str, value: u64) {
