@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::value_parser;
 use rexkv_gateway::{DEFAULT_MAX_CONNECTIONS, Gateway, Listen, Settings, TlsFiles};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
 use crate::options::{Options, Service, block_on_threads, termination};
@@ -52,6 +53,13 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
     };
     block_on_threads(args.threads.into(), async {
         let shutdown = termination()?;
+        // By default SIGHUP kills, and tools that rotate logs or reload services send it.
+        let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                tracing::info!("ignored SIGHUP: the gateway reads its files only when it starts");
+            }
+        });
         Gateway::start(&settings).await.map_err(Failure::usage)?.run(shutdown).await;
         Ok(())
     })

@@ -3,7 +3,6 @@
 use std::future::{pending, poll_fn};
 use std::io;
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -12,18 +11,17 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::Shared;
 use crate::failure::Failure;
+use crate::memory::{Account, OWN_REPLY_BYTES, Requests, UNIT_BYTES};
 use crate::pipeline::Pipeline;
-use crate::resp::{Output, Parser, Reply};
+use crate::resp::{ARGUMENT_BYTES, Output, Parser, Reply};
 use crate::session::{Action, Session};
 
-/// With this much unread, a connection's commands wait. It is generous because many clients write
-/// a whole pipeline before they read any of it.
-const UNREAD_BYTES: usize = 32 << 20;
-/// With this much unread in all, each connection's allowance shrinks to the next.
-const TOTAL_UNREAD_BYTES: usize = 256 << 20;
-const SCARCE_UNREAD_BYTES: usize = 64 << 10;
-/// How long a client that is holding things up may go without reading.
+/// How long a client that is holding things up may go without reading, and how long while others
+/// wait for the memory of its replies.
 const STALL_TIME: Duration = Duration::from_secs(5);
+const URGENT_STALL_TIME: Duration = Duration::from_secs(1);
+/// How long a large request may take to arrive, if others wait for its memory.
+const ARRIVAL_TIME: Duration = Duration::from_secs(5);
 const LOGIN_TIME: Duration = Duration::from_secs(30);
 /// A closed connection is read until it has been quiet for the first, and at most for the second.
 const QUIET_TIME: Duration = Duration::from_millis(250);
@@ -36,6 +34,8 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
 
 struct Connection<'a> {
     shared: &'a Shared,
+    account: &'a Account<'a>,
+    requests: Requests<'a>,
     session: Session<'a>,
     parser: Parser,
     pipeline: Pipeline<'a>,
@@ -43,14 +43,23 @@ struct Connection<'a> {
     /// Whether a large request has stretched `input`.
     stretched: bool,
     output: Output,
-    /// This connection's part of the gateway's total.
-    unread_bytes: usize,
+    /// For a request that has shared memory set aside.
+    arrival_deadline: Option<Instant>,
     /// No more commands are taken. Those already taken are still answered.
     closing: bool,
 }
 
+/// What the next command waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    Input,
+    /// Earlier commands must end, or their replies be read.
+    Progress,
+    Memory(usize),
+}
+
 pub(crate) async fn serve(shared: &Shared, mut stream: impl Stream) -> io::Result<()> {
-    Connection::new(shared).run(&mut stream).await?;
+    Connection::new(shared, &shared.memory.account()).run(&mut stream).await?;
     close(stream).await
 }
 
@@ -66,16 +75,18 @@ pub(crate) async fn close(mut stream: impl Stream) -> io::Result<()> {
 }
 
 impl<'a> Connection<'a> {
-    fn new(shared: &'a Shared) -> Self {
+    fn new(shared: &'a Shared, account: &'a Account<'a>) -> Self {
         Self {
             shared,
+            account,
+            requests: shared.memory.requests(),
             session: Session::new(shared),
             parser: Parser::default(),
-            pipeline: Pipeline::new(shared),
+            pipeline: Pipeline::new(shared, account),
             input: BytesMut::new(),
             stretched: false,
             output: Output::default(),
-            unread_bytes: 0,
+            arrival_deadline: None,
             closing: false,
         }
     }
@@ -87,15 +98,15 @@ impl<'a> Connection<'a> {
         let (mut stall_deadline, mut flushed, mut input_ended) = (None, true, false);
         loop {
             let allowance = self.allowance();
-            let wants_input = self.take_commands(allowance);
-            self.count_unread();
+            let need = self.take_commands(allowance);
+            let wants_input = need == Need::Input;
             let sending = !self.output.is_empty() || !flushed;
             if self.closing && !sending && self.pipeline.is_empty() {
                 return Ok(());
             }
-            let holding_up = sending && (self.closing || self.unread_bytes >= allowance);
+            let holding_up = sending && (self.closing || self.account.unread.bytes() >= allowance);
             stall_deadline =
-                holding_up.then(|| stall_deadline.unwrap_or_else(|| Instant::now() + STALL_TIME));
+                holding_up.then(|| stall_deadline.unwrap_or_else(|| self.next_stall()));
             let login = (!self.session.is_authenticated()).then_some(login_deadline);
             if wants_input {
                 self.prepare_input();
@@ -113,6 +124,8 @@ impl<'a> Connection<'a> {
                     self.on_stall()?;
                     stall_deadline = None;
                 }
+                () = until(self.arrival_deadline), if wants_input => self.on_slow_arrival(),
+                () = memory_for(&mut self.requests, need) => {}
                 read = reader.read_buf(&mut self.input), if wants_input && !input_ended => {
                     input_ended = read? == 0;
                     self.closing |= input_ended;
@@ -122,38 +135,77 @@ impl<'a> Connection<'a> {
     }
 
     fn allowance(&self) -> usize {
-        let scarce = self.shared.counters.unread_bytes.load(Relaxed) >= TOTAL_UNREAD_BYTES;
-        if scarce || !self.session.is_authenticated() { SCARCE_UNREAD_BYTES } else { UNREAD_BYTES }
+        if self.session.is_authenticated() { self.account.allowance() } else { OWN_REPLY_BYTES }
     }
 
-    /// Takes commands while there is room for them, and returns whether to read more.
-    fn take_commands(&mut self, allowance: usize) -> bool {
-        let wants_input = loop {
+    /// Takes commands while there is room for them.
+    fn take_commands(&mut self, allowance: usize) -> Need {
+        let need = loop {
             self.pipeline.deliver(&mut self.output, allowance);
+            let unread = self.output.len() + self.pipeline.reply_bytes();
+            self.account.unread.set(unread);
             if self.closing {
                 // A client that is blocked in a write would never get to read its replies.
-                self.input.clear();
-                break true;
+                self.discard_input();
+                break Need::Input;
             }
-            let unread = self.output.len() + self.pipeline.reply_bytes();
+            let has_memory = self.requests.resize(self.request_bytes());
             if unread >= allowance || !self.pipeline.has_room() {
-                break false;
+                break Need::Progress;
+            }
+            if !has_memory {
+                break self.lack_of_memory();
             }
             match self.parser.parse(&mut self.input, self.session.limits()) {
                 Ok(Some(request)) => self.take(&request),
-                Ok(None) => break true,
+                Ok(None) if self.requests.resize(self.request_bytes()) => break Need::Input,
+                Ok(None) => break self.lack_of_memory(),
                 Err(error) => self.end_with(Reply::error(format!("ERR Protocol error: {error}"))),
             }
         };
         self.pipeline.start();
-        wants_input
+        if !matches!(need, Need::Memory(_)) {
+            self.requests.stop_waiting();
+        }
+        let arriving = need == Need::Input && self.set_aside_bytes() > 0;
+        self.arrival_deadline = arriving
+            .then(|| self.arrival_deadline.unwrap_or_else(|| Instant::now() + ARRIVAL_TIME));
+        need
+    }
+
+    fn request_bytes(&self) -> usize {
+        self.pipeline.request_bytes() + self.set_aside_bytes()
+    }
+
+    /// A large request gets all that it can come to at once, so that it can always be finished.
+    fn set_aside_bytes(&self) -> usize {
+        let (least, most) = self.parser.forecast(self.session.limits());
+        if least < UNIT_BYTES { 0 } else { most }
+    }
+
+    fn lack_of_memory(&mut self) -> Need {
+        match self.pipeline.request_bytes() {
+            0 => Need::Memory(self.set_aside_bytes()),
+            under_way => {
+                self.requests.resize(under_way);
+                Need::Progress
+            }
+        }
     }
 
     fn take(&mut self, request: &[Bytes]) {
+        self.arrival_deadline = None;
         match self.session.handle(request, !self.input.is_empty()) {
             Action::Run(operation) => {
-                let request_bytes = request.iter().map(Bytes::len).sum();
-                self.pipeline.push(operation, self.session.protocol(), request_bytes);
+                let bytes = request.iter().map(|argument| argument.len() + ARGUMENT_BYTES).sum();
+                self.pipeline.push(operation, self.session.protocol(), bytes);
+            }
+            // Only replies that change nothing, such as `ECHO`'s, are this large.
+            Action::Reply(reply)
+                if reply.weight() > OWN_REPLY_BYTES && !self.account.may_keep(reply.weight()) =>
+            {
+                let refusal = self.shared.report(Failure::no_memory(), 1);
+                self.pipeline.push_reply(refusal, self.session.protocol());
             }
             Action::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol()),
             Action::Close(Some(reply)) => self.end_with(reply),
@@ -164,6 +216,10 @@ impl<'a> Connection<'a> {
     fn end_with(&mut self, reply: Reply) {
         self.pipeline.push_reply(reply, self.session.protocol());
         self.closing = true;
+    }
+
+    fn next_stall(&self) -> Instant {
+        Instant::now() + if self.shared.memory.is_full() { URGENT_STALL_TIME } else { STALL_TIME }
     }
 
     /// The first stall ends the commands, and the second the connection.
@@ -178,28 +234,46 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    fn prepare_input(&mut self) {
-        if self.stretched && self.input.is_empty() {
-            (self.input, self.stretched) = (BytesMut::new(), false);
-        }
-        if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
-            self.input.reserve(READ_BYTES);
-            self.stretched |= self.input.capacity() > 16 * READ_BYTES;
+    fn on_slow_arrival(&mut self) {
+        self.arrival_deadline = None;
+        if self.requests.others_wait() {
+            self.shared.turn_away("it is slow to send a large request, and others wait");
+            let reason = "the request was too slow to arrive, while others waited for its memory";
+            self.end_with(Failure::NotApplied(reason.into()).into());
         }
     }
 
-    fn count_unread(&mut self) {
-        let now = self.output.len() + self.pipeline.reply_bytes();
-        let change = now.wrapping_sub(std::mem::replace(&mut self.unread_bytes, now));
-        if change != 0 {
-            self.shared.counters.unread_bytes.fetch_add(change, Relaxed);
+    fn discard_input(&mut self) {
+        self.input.clear();
+        self.parser = Parser::default();
+        self.requests.resize(self.request_bytes());
+    }
+
+    fn prepare_input(&mut self) {
+        let awaited = self.parser.awaited_bytes();
+        if awaited > READ_BYTES {
+            // A buffer that doubled its way there would take up to three times as much.
+            if awaited > self.input.capacity() {
+                self.replace_input(awaited);
+                self.stretched = true;
+            }
+        } else if std::mem::take(&mut self.stretched) {
+            self.replace_input(self.input.len() + READ_BYTES);
+        } else if self.input.capacity() - self.input.len() < READ_BYTES / 4 {
+            self.input.reserve(READ_BYTES);
         }
+    }
+
+    fn replace_input(&mut self, capacity: usize) {
+        let old = std::mem::replace(&mut self.input, BytesMut::with_capacity(capacity));
+        self.input.extend_from_slice(&old);
     }
 }
 
-impl Drop for Connection<'_> {
-    fn drop(&mut self) {
-        self.shared.counters.unread_bytes.fetch_sub(self.unread_bytes, Relaxed);
+async fn memory_for(requests: &mut Requests<'_>, need: Need) {
+    match need {
+        Need::Memory(bytes) => requests.wait_for(bytes).await,
+        Need::Input | Need::Progress => pending().await,
     }
 }
 

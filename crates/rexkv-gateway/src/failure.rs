@@ -21,6 +21,19 @@ impl Failure {
     pub fn invalid(text: &str) -> Self {
         Self::Invalid(text.into())
     }
+
+    pub fn text(&self) -> &str {
+        let (Self::Invalid(text)
+        | Self::Refused(text)
+        | Self::NotApplied(text)
+        | Self::Unknown(text)) = self;
+        text
+    }
+
+    pub fn no_memory() -> Self {
+        let reason = "not run, because other commands and unread replies hold the gateway's memory";
+        Self::NotApplied(reason.into())
+    }
 }
 
 impl From<Error> for Failure {

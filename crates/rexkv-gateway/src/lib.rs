@@ -2,15 +2,20 @@
 //! [`rexkv_client::Client`].
 //!
 //! A request goes from `connection` through the parser in [`resp`] to `session`, which answers it
-//! or makes an `operation` of it. `pipeline` orders the operations and `store` runs them.
+//! or makes an `operation` of it. `pipeline` orders the operations and `store` runs them, all
+//! within what `memory` grants.
 
 mod about;
 mod command;
 mod connection;
 mod cursors;
+mod descriptors;
 mod failure;
+mod fetch;
+mod gather;
 mod glob;
 mod listener;
+mod memory;
 mod operation;
 mod pipeline;
 mod report;
@@ -26,6 +31,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rexkv_client::Client;
+pub use rexkv_http::count_dropped_log_line;
 use rexkv_net::{Address, Config, ConfigError, Endpoint};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
@@ -34,6 +40,7 @@ use tokio::task::JoinSet;
 
 pub use self::listener::Listen;
 use self::listener::Listener;
+use self::memory::Memory;
 use self::report::Counters;
 use self::security::Password;
 pub use self::security::TlsFiles;
@@ -84,11 +91,14 @@ pub enum GatewayError {
 #[derive(Debug)]
 struct Shared {
     store: Store,
+    memory: Memory,
     tls: Option<Arc<rustls::ServerConfig>>,
     password: Option<Password>,
     /// One for each connection.
     slots: Arc<Semaphore>,
     max_connections: usize,
+    /// How many connections past the limit are told so at one time. The rest are just closed.
+    max_refusals: usize,
     draining: watch::Sender<bool>,
     counters: Counters,
     started: Instant,
@@ -125,18 +135,21 @@ impl Gateway {
             ),
         };
 
-        let client = Client::connect(&settings.config).await?.with_timeout(settings.timeout);
+        let client = Client::connect(&settings.config).await?;
         // The library does not show its certificate's rights or expiry.
         let config = Config::load(&settings.config)?;
         let identity = Endpoint::new(&config)?;
         let access = identity.role().access().ok_or_else(|| config.error("not a client's"))?;
-        let max_connections = settings.max_connections as usize;
+        let (max_connections, max_refusals) =
+            descriptors::share_out(settings.max_connections as usize, config.peers.len());
         let shared = Arc::new(Shared {
-            store: Store::new(client, access),
+            store: Store::new(&client, access, settings.timeout),
+            memory: Memory::new(),
             tls,
             password,
             slots: Arc::new(Semaphore::new(max_connections)),
             max_connections,
+            max_refusals,
             draining: watch::Sender::new(false),
             counters: Counters::new(),
             started: Instant::now(),

@@ -21,8 +21,6 @@ use crate::{GatewayError, Settings, Shared};
 
 const BACKLOG: u32 = 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// How many connections past the limit are being told so at one time. The rest are just closed.
-const REFUSALS: usize = 128;
 
 /// Written as `HOST:PORT`, or as `unix:PATH` or any path with a slash.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -66,7 +64,7 @@ impl Listener {
 
     /// Goes on until it is dropped, which closes the socket.
     pub async fn admit(self, shared: &Arc<Shared>, tasks: &mut JoinSet<()>) {
-        let refusals = Arc::new(Semaphore::new(REFUSALS));
+        let refusals = Arc::new(Semaphore::new(shared.max_refusals));
         loop {
             let stream = match self.accept().await {
                 Ok(stream) => stream,
@@ -87,7 +85,7 @@ impl Listener {
                 });
                 continue;
             }
-            shared.turn_away("the gateway is at --max-connections");
+            shared.turn_away("the gateway is at its limit on connections");
             if let Ok(turn) = refusals.clone().try_acquire_owned() {
                 tasks.spawn(async move {
                     _ = refuse(&shared, stream).await;

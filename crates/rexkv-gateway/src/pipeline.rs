@@ -15,18 +15,21 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::Shared;
 use crate::failure::Failure;
+use crate::memory::Account;
 use crate::operation::{OnKey, Operation, Wide};
 use crate::resp::{Output, Protocol, Reply};
-use crate::store::FETCHES;
 
 /// At either of these, the rest of a pipeline waits in the socket.
 const COMMANDS: usize = 256;
 const REQUEST_BYTES: usize = 4 << 20;
+/// What a command under way takes besides its arguments, here and in the client library.
+const COMMAND_BYTES: usize = 2 << 10;
 
 /// While it [`has_room`](Self::has_room), give it commands. Then call [`start`](Self::start),
 /// [`poll_progress`](Self::poll_progress) and [`deliver`](Self::deliver).
 pub(crate) struct Pipeline<'a> {
     shared: &'a Shared,
+    account: &'a Account<'a>,
     slots: VecDeque<Slot>,
     /// The serial of the first slot.
     first: u64,
@@ -67,9 +70,10 @@ struct Finished {
 }
 
 impl<'a> Pipeline<'a> {
-    pub fn new(shared: &'a Shared) -> Self {
+    pub fn new(shared: &'a Shared, account: &'a Account<'a>) -> Self {
         Self {
             shared,
+            account,
             slots: VecDeque::new(),
             first: 0,
             newest: None,
@@ -87,7 +91,15 @@ impl<'a> Pipeline<'a> {
 
     pub fn has_room(&self) -> bool {
         let Load { commands, fetches, request_bytes, .. } = self.load;
-        !self.exclusive && commands < COMMANDS && fetches < FETCHES && request_bytes < REQUEST_BYTES
+        !self.exclusive
+            && commands < COMMANDS
+            && fetches < self.account.fetches()
+            && request_bytes < REQUEST_BYTES
+    }
+
+    /// The memory of the commands that have no reply yet.
+    pub fn request_bytes(&self) -> usize {
+        self.load.request_bytes
     }
 
     /// The size of the replies that are ready and not delivered.
@@ -103,7 +115,8 @@ impl<'a> Pipeline<'a> {
         self.slots.push_back(Slot { protocol, copies: 1, request_bytes: 0, fetches: false, reply });
     }
 
-    pub fn push(&mut self, operation: Operation, protocol: Protocol, request_bytes: usize) {
+    pub fn push(&mut self, operation: Operation, protocol: Protocol, argument_bytes: usize) {
+        let request_bytes = argument_bytes + COMMAND_BYTES;
         self.load.commands += 1;
         self.load.request_bytes += request_bytes;
         if self.newest.as_ref().is_some_and(|newest| newest.is_covered_by(&operation))
@@ -173,18 +186,18 @@ impl<'a> Pipeline<'a> {
     }
 
     fn run(&mut self, serial: u64, key: Bytes, operation: OnKey) {
-        let store = &self.shared.store;
+        let (store, account) = (&self.shared.store, self.account);
         self.running.push(Box::pin(async move {
-            let result = store.on_key(&key, operation).await;
+            let result = store.on_key(account, &key, operation).await;
             Finished { serial, key: Some(key), result }
         }));
     }
 
     fn run_wide_if_alone(&mut self) {
         if let Some((serial, operation)) = self.wide.take_if(|_| self.running.is_empty()) {
-            let store = &self.shared.store;
+            let (store, account) = (&self.shared.store, self.account);
             self.running.push(Box::pin(async move {
-                Finished { serial, key: None, result: store.wide(operation).await }
+                Finished { serial, key: None, result: store.wide(account, operation).await }
             }));
         }
     }

@@ -1,7 +1,7 @@
 //! What the gateway says about itself in its log and to Prometheus. It shows no key or value.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use rexkv_client::ErrorKind;
 
@@ -17,7 +17,6 @@ pub(crate) struct Counters {
     pub commands: [AtomicU64; COMMANDS.len()],
     pub sessions: AtomicU64,
     pub wrong_passwords: AtomicU64,
-    pub unread_bytes: AtomicUsize,
     turned_away: AtomicU64,
     not_applied: AtomicU64,
     unknown: AtomicU64,
@@ -30,7 +29,6 @@ impl Counters {
             commands: [const { AtomicU64::new(0) }; COMMANDS.len()],
             sessions: 0.into(),
             wrong_passwords: 0.into(),
-            unread_bytes: 0.into(),
             turned_away: 0.into(),
             not_applied: 0.into(),
             unknown: 0.into(),
@@ -88,7 +86,7 @@ impl Monitored for Shared {
         let mut metrics = Metrics::new([("cluster", self.cluster.clone())]);
         metrics.gauge("gateway_connections", "Open connections", self.connections() as u64);
         metrics.gauge("gateway_max_connections", "The limit on them", self.max_connections as u64);
-        let unread = counters.unread_bytes.load(Relaxed) as u64;
+        let unread = self.memory.reply_bytes() as u64;
         metrics.gauge("gateway_unread_bytes", "Replies that wait for their clients", unread);
         let expiry = self.certificate_expiry.max(0) as u64;
         metrics.gauge("certificate_expiry_seconds", "When the certificate expires", expiry);

@@ -4,20 +4,20 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use futures_util::future::{join_all, try_join_all};
-use rexkv_client::{Client, Error, ErrorKind, Expect, MAX_KEY_BYTES};
+use rexkv_client::{Client, Error, Expect, MAX_KEY_BYTES};
 use rexkv_proto::Access;
 
 use crate::cursors::Cursors;
 use crate::failure::Failure;
+use crate::fetch::Fetch;
+use crate::gather::Gathered;
 use crate::glob::Glob;
-use crate::operation::{Condition, NOT_AN_INTEGER, OnKey, Report, Scan, Wide};
+use crate::memory::Account;
+use crate::operation::{Condition, OnKey, Report, Scan, Wide};
 use crate::resp::Reply;
 
-/// How many values one connection fetches at a time. Each may turn out to be 16 MiB.
-pub(crate) const FETCHES: usize = 16;
-/// `MGET` and `KEYS` are gathered whole, so that a failure half-way can still be an error.
-const LARGEST_REPLY_BYTES: usize = 64 << 20;
 const PAGE_KEYS: usize = 1024;
 const PROBE_TIME: Duration = Duration::from_millis(800);
 
@@ -25,12 +25,13 @@ const PROBE_TIME: Duration = Duration::from_millis(800);
 pub(crate) struct Store {
     client: Client,
     access: Access,
+    timeout: Duration,
     cursors: Mutex<Cursors>,
 }
 
 impl Store {
-    pub fn new(client: Client, access: Access) -> Self {
-        Self { client, access, cursors: Mutex::default() }
+    pub fn new(client: &Client, access: Access, timeout: Duration) -> Self {
+        Self { client: client.with_timeout(timeout), access, timeout, cursors: Mutex::default() }
     }
 
     /// The replicas enforce the same. Checking first keeps a command of several keys from being
@@ -51,15 +52,23 @@ impl Store {
         self.client.with_timeout(PROBE_TIME).list(&self.access.prefix, None, 1).await.map(drop)
     }
 
-    pub async fn on_key(&self, key: &[u8], operation: OnKey) -> Result<Reply, Failure> {
-        let client = &self.client;
+    pub async fn on_key(
+        &self,
+        account: &Account<'_>,
+        key: &[u8],
+        operation: OnKey,
+    ) -> Result<Reply, Failure> {
+        let fetch = self.fetch(account);
+        if matches!(operation, OnKey::Take | OnKey::PutIf(_, _, Report::Previous)) {
+            fetch.room_for_any_value().await?;
+        }
         Ok(match operation {
-            OnKey::Get => client.get(key).await?.into(),
-            OnKey::Exists => Reply::Integer(self.exists(key).await?.into()),
-            OnKey::Length => Reply::count(client.get(key).await?.map_or(0, |value| value.len())),
-            OnKey::Type => Reply::Status(if self.exists(key).await? { "string" } else { "none" }),
-            OnKey::Ttl => Reply::Integer(if self.exists(key).await? { -1 } else { -2 }),
-            OnKey::Put(value) => client.put(key, value).await.map(|()| Reply::OK)?,
+            OnKey::Get => fetch.get(key).await?.into(),
+            OnKey::Exists => Reply::Integer(fetch.length(key).await?.is_some().into()),
+            OnKey::Length => Reply::count(fetch.length(key).await?.unwrap_or(0)),
+            OnKey::Type => Reply::Status(fetch.length(key).await?.map_or("none", |_| "string")),
+            OnKey::Ttl => Reply::Integer(fetch.length(key).await?.map_or(-2, |_| -1)),
+            OnKey::Put(value) => self.client.put(key, value).await.map(|()| Reply::OK)?,
             OnKey::PutIf(value, condition, report) => {
                 let expect = match &condition {
                     Condition::Always => Expect::Anything,
@@ -67,7 +76,7 @@ impl Store {
                     Condition::Present => Expect::Present,
                     Condition::Equal(expected) => Expect::Value(expected),
                 };
-                let swap = client.put_if(key, value, expect).await?;
+                let swap = fetch.put_if(key, &value, expect).await?;
                 match report {
                     Report::OkOrNil if swap.applied => Reply::OK,
                     Report::OkOrNil => Reply::Nil,
@@ -75,100 +84,96 @@ impl Store {
                     Report::Previous => swap.previous.into(),
                 }
             }
-            OnKey::Delete => Reply::Integer(self.take(key).await?.is_some().into()),
-            OnKey::Take => self.take(key).await?.into(),
-            OnKey::Add(amount) => {
-                Reply::Integer(client.increment(key, amount).await.map_err(|error| {
-                    match error.kind() {
-                        ErrorKind::NotANumber => Failure::invalid(NOT_AN_INTEGER),
-                        ErrorKind::Overflow => {
-                            Failure::invalid("ERR increment or decrement would overflow")
-                        }
-                        _ => error.into(),
-                    }
-                })?)
-            }
-            OnKey::Append(tail) => Reply::count(client.append(key, tail).await.map_err(
-                |error| match error.kind() {
-                    ErrorKind::InvalidInput => {
-                        Failure::invalid("ERR string exceeds maximum allowed size (16 MiB)")
-                    }
-                    _ => error.into(),
-                },
-            )?),
+            OnKey::Delete => Reply::Integer(fetch.take(key).await?.is_some().into()),
+            OnKey::Take => fetch.take(key).await?.into(),
+            OnKey::Add(amount) => Reply::Integer(fetch.add(key, amount).await?),
+            OnKey::Append(tail) => Reply::count(fetch.append(key, &tail).await?),
         })
     }
 
-    pub async fn wide(&self, operation: Wide) -> Result<Reply, Failure> {
-        let mut gathered = Gathered::default();
+    pub async fn wide(&self, account: &Account<'_>, operation: Wide) -> Result<Reply, Failure> {
         let mut count = 0;
         match operation {
-            Wide::Get(keys) => {
-                for keys in keys.chunks(FETCHES) {
-                    let values = try_join_all(keys.iter().map(|key| self.client.get(key))).await?;
-                    values.into_iter().try_for_each(|value| gathered.push(value.into()))?;
-                }
-                Ok(Reply::Array(gathered.items))
-            }
+            Wide::Get(keys) => self.get_all(account, &keys).await,
             Wide::Exists(keys) => {
-                for keys in keys.chunks(FETCHES) {
-                    let found = try_join_all(keys.iter().map(|key| self.exists(key))).await?;
-                    count += found.into_iter().filter(|&found| found).count();
+                let mut rest = &keys[..];
+                while let Some(keys) = next_batch(&mut rest, account) {
+                    let fetch = self.fetch(account);
+                    let found = try_join_all(keys.iter().map(|key| fetch.length(key))).await?;
+                    count += found.into_iter().flatten().count();
                 }
                 Ok(Reply::count(count))
             }
-            Wide::Delete(keys) => self.delete_all(&keys).await.map(Reply::count),
-            Wide::Scan(scan) => self.scan(scan).await,
+            Wide::Delete(keys) => self.delete_all(account, &keys).await.map(Reply::count),
+            Wide::Scan(scan) => self.scan(account, scan).await,
             Wide::Keys(pattern) => {
-                self.walk(&pattern, |key| gathered.push(Reply::bulk(key))).await?;
-                Ok(Reply::Array(gathered.items))
+                let mut gathered = Gathered::new(account);
+                while !self
+                    .walk(account, &pattern, |key| gathered.extend([Reply::bulk(key)]))
+                    .await?
+                {
+                    gathered.start_again(&self.fetch(account)).await?;
+                }
+                Ok(gathered.finish())
             }
             Wide::Count => {
                 let tally = |_| {
                     count += 1;
-                    Ok(())
+                    Ok(true)
                 };
-                self.walk(&Glob::default(), tally).await?;
+                self.walk(account, &Glob::default(), tally).await?;
                 Ok(Reply::count(count))
             }
         }
     }
 
-    async fn exists(&self, key: &[u8]) -> Result<bool, Error> {
-        Ok(self.client.get(key).await?.is_some())
+    fn fetch<'a>(&'a self, account: &'a Account<'a>) -> Fetch<'a> {
+        Fetch::new(&self.client, account, self.timeout)
     }
 
-    /// A conditional update, so that of several callers exactly one gets the value. It reads
-    /// first, because an update would leave a tombstone even for a key that never existed.
-    async fn take(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        if !self.exists(key).await? {
-            return Ok(None);
+    async fn get_all(&self, account: &Account<'_>, keys: &[Bytes]) -> Result<Reply, Failure> {
+        let (mut gathered, mut rest) = (Gathered::new(account), keys);
+        while let Some(batch) = next_batch(&mut rest, account) {
+            let fetch = self.fetch(account);
+            let values = try_join_all(batch.iter().map(|key| fetch.read(key))).await?;
+            if !gathered.extend(values.into_iter().map(Reply::from))? {
+                gathered.start_again(&fetch).await?;
+                rest = keys;
+            }
         }
-        Ok(self.client.delete_if(key, Expect::Present).await?.previous)
+        Ok(gathered.finish())
     }
 
-    async fn delete_all(&self, keys: &[Bytes]) -> Result<usize, Failure> {
+    async fn delete_all(
+        &self,
+        account: &Account<'_>,
+        mut rest: &[Bytes],
+    ) -> Result<usize, Failure> {
         let mut deleted = 0;
-        for keys in keys.chunks(FETCHES) {
-            let mut errors = Vec::new();
-            for result in join_all(keys.iter().map(|key| self.take(key))).await {
+        while let Some(keys) = next_batch(&mut rest, account) {
+            let (fetch, mut failures) = (self.fetch(account), Vec::new());
+            let deletes = keys.iter().map(|key| fetch.take(key).map_ok(|value| value.is_some()));
+            for result in join_all(deletes).await {
                 match result {
-                    Ok(value) => deleted += usize::from(value.is_some()),
-                    Err(error) => errors.push(error),
+                    Ok(existed) => deleted += usize::from(existed),
+                    Err(failure) => failures.push(failure),
                 }
             }
-            let in_doubt = |error: &Error| error.kind() == ErrorKind::OutcomeUnknown;
-            let Some(worst) = errors.into_iter().max_by_key(in_doubt) else { continue };
+            let in_doubt = |failure: &Failure| matches!(failure, Failure::Unknown(_));
+            let Some(worst) = failures.into_iter().max_by_key(in_doubt) else { continue };
             // "Not applied" would be untrue of the command once any of its keys is gone.
             return Err(match deleted {
-                0 => worst.into(),
-                _ => Failure::Unknown(format!("{deleted} of the keys were deleted; then: {worst}")),
+                0 => worst,
+                _ => Failure::Unknown(format!(
+                    "{deleted} of the keys were deleted; then: {}",
+                    worst.text()
+                )),
             });
         }
         Ok(deleted)
     }
 
-    async fn scan(&self, scan: Scan) -> Result<Reply, Failure> {
+    async fn scan(&self, account: &Account<'_>, scan: Scan) -> Result<Reply, Failure> {
         let forgotten = || {
             Failure::invalid(
                 "ERR invalid cursor: it has expired or is from another gateway; start again from 0",
@@ -179,25 +184,32 @@ impl Store {
             cursor => Some(self.cursors().position(cursor).ok_or_else(forgotten)?),
         };
         let (prefix, limit) = (self.range(&scan.pattern)?, scan.count.min(PAGE_KEYS));
-        let page = self.client.list(prefix, after.as_deref(), limit).await?;
+        let page = self.fetch(account).list(&prefix, after.as_deref(), limit).await?;
         let cursor = page.next.map_or(0, |position| self.cursors().issue(position));
         let wanted = |key: &Vec<u8>| scan.wants_strings && scan.pattern.matches(key);
         let keys = page.keys.into_iter().filter(wanted).map(Reply::bulk).collect();
-        Ok(Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::Array(keys)]))
+        let reply = Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::Array(keys)]);
+        if account.may_keep(reply.weight()) { Ok(reply) } else { Err(Failure::no_memory()) }
     }
 
+    /// Returns false as soon as `visit` does.
     async fn walk(
         &self,
+        account: &Account<'_>,
         pattern: &Glob,
-        mut visit: impl FnMut(Vec<u8>) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut visit: impl FnMut(Vec<u8>) -> Result<bool, Failure>,
+    ) -> Result<bool, Failure> {
         let (prefix, mut after) = (self.range(pattern)?, None);
         loop {
-            let page = self.client.list(&prefix, after.as_deref(), PAGE_KEYS).await?;
-            page.keys.into_iter().filter(|key| pattern.matches(key)).try_for_each(&mut visit)?;
+            let page = self.fetch(account).list(&prefix, after.as_deref(), PAGE_KEYS).await?;
+            for key in page.keys.into_iter().filter(|key| pattern.matches(key)) {
+                if !visit(key)? {
+                    return Ok(false);
+                }
+            }
             after = page.next;
             if after.is_none() {
-                return Ok(());
+                return Ok(true);
             }
         }
     }
@@ -225,19 +237,7 @@ impl Store {
     }
 }
 
-#[derive(Default)]
-struct Gathered {
-    items: Vec<Reply>,
-    bytes: usize,
-}
-
-impl Gathered {
-    fn push(&mut self, item: Reply) -> Result<(), Failure> {
-        self.bytes += item.weight();
-        if self.bytes > LARGEST_REPLY_BYTES {
-            return Err(Failure::invalid("ERR the reply would pass 64 MiB; ask for fewer keys"));
-        }
-        self.items.push(item);
-        Ok(())
-    }
+/// Takes as many keys as the connection may fetch now, which changes with the values that it meets.
+fn next_batch<'a>(keys: &mut &'a [Bytes], account: &Account<'_>) -> Option<&'a [Bytes]> {
+    keys.split_off(..account.fetches().min(keys.len())).filter(|batch| !batch.is_empty())
 }

@@ -54,7 +54,8 @@ fn without_a_quorum_every_command_is_an_error_and_never_a_nil() {
     ];
     gateway.connect().expect(&commands.map(|command| (command, "-NOTAPPLIED ...")));
     assert_eq!(gateway.metric("not_applied"), commands.len() as u64);
-    assert!(gateway.log().contains("a command failed") && !gateway.log().contains("hidden"));
+    eventually("the log to say so", || gateway.log().contains("a command failed"));
+    assert!(!gateway.log().contains("hidden"));
     for id in [1, 2] {
         cluster.process(id).signal(Signal::CONT);
     }

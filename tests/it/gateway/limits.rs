@@ -1,7 +1,5 @@
 //! Requests and clients that go past a limit.
 
-use std::fs;
-
 use rexkv_client::MAX_VALUE_BYTES;
 use rexkv_proto::message::Ask;
 
@@ -86,13 +84,8 @@ fn a_client_that_never_reads_cannot_grow_the_gateway() {
     eventually("it to be cut off", || gateway.metric("gateway_connections") == 1);
     assert_eq!(gateway.metric("gateway_unread_bytes"), 0);
     assert!(gateway.metric("command=\"get\"") < 100);
-
-    if cfg!(target_os = "linux") {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", gateway.process.0.id())).unwrap();
-        let peak = status.split_whitespace().skip_while(|&word| word != "VmHWM:").nth(1);
-        assert!(peak.unwrap().parse::<u64>().unwrap() < 256 << 10, "{peak:?} KiB");
-    }
+    let peak = gateway.peak_bytes();
+    assert!(peak.is_none_or(|peak| peak < 256 << 20), "{peak:?} bytes");
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod commands;
 mod differential;
 mod faults;
 mod limits;
+mod memory;
 mod operating;
 mod security;
 mod wire;
@@ -13,10 +14,10 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use self::wire::Connection;
-use crate::harness::{Cluster, Process, command, eventually, free_address};
+use crate::harness::{Cluster, Process, binary, command, eventually, free_address};
 
 struct Gateway {
     process: Process,
@@ -36,9 +37,27 @@ impl Gateway {
     }
 
     fn start_at(cluster: &Cluster, name: &str, address: &str, flags: &[&str]) -> Self {
+        Self::start_by(command(&[]), cluster, name, address, flags)
+    }
+
+    /// Under a hard limit on open files.
+    fn start_limited(cluster: &Cluster, files: usize) -> Self {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!(r#"ulimit -n {files} && exec "$0" "$@""#), &binary()]);
+        shell.env_remove("NOTIFY_SOCKET");
+        Self::start_by(shell, cluster, "client", &free_address(), &[])
+    }
+
+    fn start_by(
+        mut gateway: Command,
+        cluster: &Cluster,
+        name: &str,
+        address: &str,
+        flags: &[&str],
+    ) -> Self {
         let (config, http) = (cluster.file(&format!("{name}.toml")), free_address());
         let log = cluster.path(&format!("gateway-{http}.log"));
-        let mut gateway = command(&["gateway", "--exit-with-stdin", "--config", &config]);
+        gateway.args(["gateway", "--exit-with-stdin", "--config", &config]);
         gateway.args(["--listen", address, "--http", &http]).args(flags);
         if !flags.contains(&"--timeout") {
             gateway.args(["--timeout", "120s"]);
@@ -59,6 +78,16 @@ impl Gateway {
 
     fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The most memory that has been resident, where the system tells.
+    fn peak_bytes(&self) -> Option<u64> {
+        cfg!(target_os = "linux").then(|| {
+            let status =
+                fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+            let peak = status.split_whitespace().skip_while(|&word| word != "VmHWM:").nth(1);
+            peak.unwrap().parse::<u64>().unwrap() << 10
+        })
     }
 
     /// The whole response, with its status line.

@@ -6,6 +6,7 @@ mod reply;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::parser::ARGUMENT_BYTES;
 pub use self::parser::{Limits, Parser, ProtocolError};
 pub use self::reply::{Output, Protocol, Reply};
 

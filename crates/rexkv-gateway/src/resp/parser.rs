@@ -7,6 +7,8 @@ use super::{inline, integer};
 
 /// Room for a type byte, any 64-bit number and a line end.
 const HEADER_BYTES: usize = 32;
+/// What an argument takes besides its content, with the slack of the lists that hold it.
+pub(crate) const ARGUMENT_BYTES: usize = 3 * size_of::<Bytes>();
 
 /// Append what arrives to one buffer, and call [`parse`](Self::parse) until it returns `None`.
 ///
@@ -18,6 +20,8 @@ pub struct Parser {
     /// How many arguments the present request still lacks.
     missing: usize,
     request_bytes: usize,
+    /// The length of the argument that is arriving, once its header has.
+    arriving_bytes: Option<usize>,
     /// How much of an inline request is known to hold no line end.
     searched_bytes: usize,
 }
@@ -106,6 +110,23 @@ impl Parser {
         Ok(Some(std::mem::take(&mut self.arguments)))
     }
 
+    /// The least and the most memory that the unfinished request will take. The most never rises.
+    pub(crate) fn forecast(&self, limits: &Limits) -> (usize, usize) {
+        if self.missing == 0 {
+            return (0, 0);
+        }
+        let known = self.request_bytes + self.arriving_bytes.unwrap_or(0);
+        let unknown = self.missing - usize::from(self.arriving_bytes.is_some());
+        let most = known.saturating_add(unknown.saturating_mul(limits.argument_bytes));
+        let overhead = (self.arguments.len() + self.missing) * ARGUMENT_BYTES;
+        (known + overhead, most.min(limits.request_bytes) + overhead)
+    }
+
+    /// How long the input must be to hold the argument that is arriving.
+    pub(crate) fn awaited_bytes(&self) -> usize {
+        self.arriving_bytes.map_or(0, |length| HEADER_BYTES + length + 2)
+    }
+
     fn argument(
         &mut self,
         input: &mut BytesMut,
@@ -124,8 +145,11 @@ impl Parser {
             return Err(ProtocolError::RequestLength);
         }
         match input.get(start + length..start + length + 2) {
-            None => return Ok(None),
-            Some(b"\r\n") => {}
+            None => {
+                self.arriving_bytes = Some(length);
+                return Ok(None);
+            }
+            Some(b"\r\n") => self.arriving_bytes = None,
             Some(_) => return Err(ProtocolError::Unterminated),
         }
         self.request_bytes += length;
