@@ -1,6 +1,8 @@
 //! Results go to stdout, and everything else to stderr.
 
 use std::io::{self, Write};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -16,16 +18,25 @@ macro_rules! note {
     };
 }
 
+static READER_GONE: AtomicBool = AtomicBool::new(false);
+
 /// A reader that has left, such as `head`, is no error. Any other lost output ends the command
 /// with "outcome unknown", because the caller has missed the result of what may have been a change.
 pub fn emit(bytes: &[u8]) {
     let mut stdout = io::stdout().lock();
-    if let Err(error) = stdout.write_all(bytes).and_then(|()| stdout.flush())
-        && error.kind() != io::ErrorKind::BrokenPipe
-    {
-        note!("error: cannot write the result: {error}");
-        std::process::exit(4);
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Ok(()) => {}
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => READER_GONE.store(true, Relaxed),
+        Err(error) => {
+            note!("error: cannot write the result: {error}");
+            std::process::exit(4);
+        }
     }
+}
+
+/// A command that works only to print should stop then. One with an effect or a verdict goes on.
+pub fn reader_has_gone() -> bool {
+    READER_GONE.load(Relaxed)
 }
 
 /// Drawn on stderr, and only on a terminal.

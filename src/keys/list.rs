@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use crate::failure::Failure;
 use crate::options::Options;
-use crate::output::emit;
+use crate::output::{emit, reader_has_gone};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -25,7 +25,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         let show = |key: Vec<u8>| if args.null { [key, vec![0]].concat() } else { line(&key) };
         emit(&page.keys.into_iter().flat_map(show).collect::<Vec<u8>>());
         after = page.next;
-        if after.is_none() {
+        if after.is_none() || reader_has_gone() {
             return Ok(());
         }
     }

@@ -1,7 +1,7 @@
 //! Guarded files in the library, `rexkv guard`, and the two examples.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{FileExt, symlink};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -200,4 +200,39 @@ fn two_clones_of_the_signer_never_both_sign_at_one_height() {
         assert_eq!(runs[1 - signed].exits(1).says("already").text(), "");
     }
     sign(3, "again").exits(1);
+}
+
+#[test]
+fn a_file_or_a_tree_that_is_changing_is_not_committed() {
+    let cluster = Cluster::configured(1, &[]).started();
+    let tree = cluster.path("tree");
+    fs::create_dir(&tree).unwrap();
+    let file = fs::File::create(tree.join("file")).unwrap();
+    let overwrite = |round: u64| file.write_all_at(&round.to_be_bytes(), 0).unwrap();
+    let come_and_go = |_| {
+        fs::write(tree.join("passing"), "").unwrap();
+        fs::remove_file(tree.join("passing")).unwrap();
+    };
+    let changes: [(&str, &(dyn Fn(u64) + Sync)); 3] =
+        [("tree/file", &overwrite), ("tree", &overwrite), ("tree", &come_and_go)];
+    for (path, change) in changes {
+        let path = cluster.file(path);
+        let guard = |verb, name: &str| cluster.cli(&["guard", verb, name, &path]);
+        // A busy machine can pause the writer for a whole commit, which is then right to succeed.
+        let refused = (0..5).find_map(|_| {
+            let (name, writing) = (fastrand::u64(..).to_string(), AtomicBool::new(true));
+            let ran = thread::scope(|scope| {
+                scope.spawn(|| (0..).take_while(|_| writing.load(SeqCst)).for_each(change));
+                let ran = guard("commit", &name);
+                writing.store(false, SeqCst);
+                ran
+            });
+            (ran.code != Some(0)).then_some((name, ran))
+        });
+        let (name, ran) = refused.expect("every commit succeeded");
+        ran.exits(3).says("not committed").says("changed while it was read");
+        guard("check", &name).exits(1);
+        guard("commit", &name).prints("1\n");
+        guard("check", &name).prints("1\n");
+    }
 }

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use hex::FromHex;
 use rexkv_client::{Client, Expect};
 
-use self::digest::digest;
+use self::digest::{digest, settled_digest};
 use crate::failure::Failure;
 use crate::options::Options;
 
@@ -72,7 +72,13 @@ async fn commit(
         return Err(Failure::negative(message));
     }
     let salt = rexkv_net::random();
-    let digest = digest(path, salt, true).await.map_err(Failure::usage)?;
+    let digest = settled_digest(path.clone(), salt).await.map_err(Failure::usage)?;
+    let digest = digest.ok_or_else(|| {
+        Failure::unavailable(format!(
+            "not committed: {} changed while it was read; stop what writes to it, and try again",
+            path.display()
+        ))
+    })?;
     let version = version.checked_add(1).ok_or_else(|| Failure::usage("no version is left"))?;
     let value = format!("{LABEL} {version} {} {}", hex::encode(salt), hex::encode(digest));
     let expect = current.as_ref().map_or(Expect::Absent, |found| Expect::Value(&found.value));
@@ -88,7 +94,7 @@ async fn check(client: &Client, name: &[u8], path: &Path) -> Result<u64, Failure
     let found = client.settle(name).await?;
     let anchor = parse(&found.ok_or_else(|| Failure::negative("never committed"))?.value)?;
     let (shown, version) = (path.display(), anchor.version);
-    match digest(path.to_owned(), anchor.salt, false).await {
+    match digest(path.to_owned(), anchor.salt).await {
         Ok(digest) if digest == anchor.digest => Ok(version),
         Ok(_) => Err(Failure::refused(format!(
             "{shown} was rolled back or altered: it is not what was committed as version {version}"
