@@ -9,6 +9,7 @@ use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
+use std::time::UNIX_EPOCH;
 
 use serde::Deserialize;
 
@@ -18,9 +19,13 @@ use super::collateral::{Collateral, MAX_CERTIFICATES};
 use super::error::Error;
 use super::evidence::{Evidence, MAX_STATEMENT_BYTES, Statement};
 use super::format::{Hex, MAX_EVIDENCE_BYTES, read_bounded};
+use super::snp;
 use gramine::Gramine;
 pub(super) use software::Software;
 use tsm::Tsm;
+
+const EMPTY_QUOTE: &str = "the quote is empty; the host's quoting service (QGS for TDX, aesmd for \
+                           SGX) is not running, or has no certificate for this platform";
 
 /// The `[attestation]` table of a replica's config.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -97,12 +102,19 @@ impl Attester {
     pub fn present(&self, binding: &Binding) -> Result<Vec<u8>, Error> {
         let report_data = binding.report_data();
         let (bytes, from_host) = self.provider.attest(&report_data)?;
+        if bytes.is_empty() {
+            return Err(Error::Provider(EMPTY_QUOTE.into()));
+        }
         let statement = Statement::parse(&bytes).map_err(|e| Error::Provider(e.to_string()))?;
         if statement.claims().report_data != report_data {
             return Err(Error::Provider("the provider answered another request".into()));
         }
         let mut collateral = self.collateral();
         collateral.append(from_host);
+        if let Statement::Snp(report) = &statement {
+            let now_secs = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+            collateral.certificates = snp::narrow(&collateral.certificates, report, now_secs);
+        }
         collateral.certificates.truncate(MAX_CERTIFICATES);
         let missing = match statement {
             Statement::Snp(_) => collateral.certificates.is_empty().then_some("AMD's certificates"),

@@ -23,8 +23,18 @@ impl<A: Attributes> Tsm<A> {
         if let Err(error) = fs::create_dir(entry.directory())
             && error.kind() != ErrorKind::AlreadyExists
         {
-            let hint = "configfs-tsm needs an SNP or TDX guest, Linux 6.7 or later, and root";
-            return Err(Error::file(entry.directory(), format!("{error}; {hint}")));
+            let cause = match error.kind() {
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                    "root must make it and give its files to this user, as rexkv@.service does"
+                }
+                _ => {
+                    "configfs-tsm needs an SNP or TDX guest, Linux 6.7 or later, configfs mounted, \
+                     and the driver sev-guest or tdx-guest loaded"
+                }
+            };
+            let problem =
+                format!("the configfs entry is missing and cannot be made: {error}; {cause}");
+            return Err(Error::file(entry.directory(), problem));
         }
         let vmpl = match (entry.read_word("provider")?.as_str(), vmpl) {
             ("sev_guest", _) => {
@@ -48,6 +58,10 @@ impl<A: Attributes> Tsm<A> {
 impl<A: Attributes> Provider for Tsm<A> {
     fn attest(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Collateral), Error> {
         let entry = self.entry.lock().unwrap_or_else(PoisonError::into_inner);
+        if !entry.directory().exists() {
+            let problem = "the configfs entry has been removed; make it again";
+            return Err(Error::file(entry.directory(), problem));
+        }
         for _ in 0..ATTEMPTS {
             // Every write raises `generation` by one. Any other count means that another process
             // changed the request, or that one of our writes was dropped.

@@ -76,6 +76,24 @@ pub fn verify(
     Ok((EndorsementKey::read(leaf, product)?, anchor))
 }
 
+/// Of several end-entity certificates, keeps the one that suits the report: a file can be left over
+/// from older firmware or another chip while the host supplies the right one. This trusts nothing,
+/// since [`verify`] still checks whichever is kept.
+pub fn narrow(certificates: &[Vec<u8>], report: &Report, now_secs: u64) -> Vec<Vec<u8>> {
+    let Ok(all) = parse_all(certificates) else { return certificates.to_vec() };
+    let leaves = || all.iter().enumerate().filter(|(_, certificate)| !certificate.is_ca());
+    if leaves().count() < 2 {
+        return certificates.to_vec();
+    }
+    let faults = |leaf: &X509Certificate<'_>| {
+        let signed = report.check_signature(&leaf.public_key().subject_public_key.data);
+        (signed.is_err(), check_dates(leaf, now_secs).is_err())
+    };
+    let best = leaves().min_by_key(|(_, leaf)| faults(leaf)).map(|(index, _)| index);
+    let kept = (0..all.len()).filter(|&index| all[index].is_ca() || Some(index) == best);
+    kept.map(|index| certificates[index].clone()).collect()
+}
+
 impl EndorsementKey {
     /// The key that `verify` would use, taken at its word.
     pub fn unverified(certificates: &[Vec<u8>]) -> Result<Self, Rejection> {

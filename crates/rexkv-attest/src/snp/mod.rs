@@ -5,7 +5,7 @@ mod report;
 #[cfg(test)]
 mod tests;
 
-pub(super) use chain::{EndorsementKey, extension};
+pub(super) use chain::{EndorsementKey, extension, narrow};
 pub(super) use report::Report;
 
 use super::claims::{Claims, Platform};
@@ -22,7 +22,8 @@ pub(super) fn verify(
     now_secs: u64,
 ) -> Result<Claims, Rejection> {
     let rules = table(&policy.0.snp, "snp")?;
-    let (key, anchor) = chain::verify(&collateral.certificates, rules.test_root, now_secs)?;
+    let certificates = narrow(&collateral.certificates, report, now_secs);
+    let (key, anchor) = chain::verify(&certificates, rules.test_root, now_secs)?;
     report.check_signature(&key.public_key)?;
     key.check_matches(report)?;
 

@@ -9,7 +9,7 @@ use proptest::test_runner::RngSeed;
 use tempfile::TempDir;
 
 use super::*;
-use crate::provider::{Device, Software};
+use crate::provider::{Device, Gramine, Software};
 use crate::{Attester, Binding, Policy, Role, TestPlatform, Verifier};
 
 const MEASUREMENT: [u8; 48] = [7; 48];
@@ -133,6 +133,45 @@ fn a_host_that_sends_no_certificates_is_reported() {
     kernel.put("auxblob", "");
     let error = attester(kernel).present(&binding(1)).unwrap_err();
     assert!(error.to_string().contains("must list AMD's certificates"), "{error}");
+}
+
+#[test]
+fn a_stale_vcek_file_does_not_hide_the_hosts() {
+    let (kernel, verifier) = Kernel::new("sev_guest", 0);
+    let old = TestPlatform::create(&kernel.directory().join("old")).unwrap();
+    let old = Collateral::read(&old.provider_config(&MEASUREMENT).collateral).unwrap();
+    kernel.put("vcek.der", &old.certificates[0]);
+    let collateral_paths = vec![kernel.directory().join("vcek.der")];
+    let envelope = Attester { collateral_paths, ..attester(kernel) }.present(&binding(1)).unwrap();
+    verifier.verify(&envelope, &binding(1), SystemTime::now()).unwrap();
+    // A released verifier looks only at the first.
+    let stale = &old.certificates[0];
+    assert!(!envelope.windows(stale.len()).any(|window| window == stale));
+}
+
+#[test]
+fn an_empty_quote_is_blamed_on_the_quoting_service() {
+    let directory = TempDir::new().unwrap();
+    for (name, text) in [("attestation_type", "dcap"), ("user_report_data", ""), ("quote", "")] {
+        fs::write(directory.path().join(name), text).unwrap();
+    }
+    let provider = Box::new(Gramine::open(Device(directory.path().into())).unwrap());
+    let attester = Attester { provider, ..attester(Kernel::new("tdx_guest", 0).0) };
+    let error = attester.present(&binding(1)).unwrap_err();
+    assert!(error.to_string().contains("the quote is empty; the host's quoting"), "{error}");
+}
+
+#[test]
+fn a_missing_entry_is_named_as_the_cause() {
+    let (kernel, _) = Kernel::new("tdx_guest", 0);
+    let path = kernel.directory().to_owned();
+    let error = Tsm::open(Device(path.join("tsm/report/rexkv")), None).unwrap_err().to_string();
+    assert!(error.contains("entry is missing") && error.contains("driver"), "{error}");
+
+    let attester = attester(kernel);
+    fs::remove_dir_all(path).unwrap();
+    let error = attester.present(&binding(1)).unwrap_err();
+    assert!(error.to_string().contains("entry has been removed"), "{error}");
 }
 
 #[test]
