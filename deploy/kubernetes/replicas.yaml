@@ -1,5 +1,13 @@
 # Five rex replicas, for Kubernetes 1.31 or later.
 # These manifests are validated against the schema, and have NOT been run on a cluster.
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: rexkv
+# The highest that is not the system's: to preempt or evict a replica is to erase it.
+value: 1000000000
+description: rexkv replicas, whose memory is the data
+---
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -11,9 +19,9 @@ data:
       "rexkv-1.rexkv:7400", "rexkv-2.rexkv:7400", "rexkv-3.rexkv:7400",
       "rexkv-4.rexkv:7400", "rexkv-5.rexkv:7400",
     ]
-    ca = "../keys/ca.pem"
-    cert = "../keys/replica.pem"
-    key = "../keys/replica.key"
+    ca = "../ca.pem"
+    cert = "replica.pem"
+    key = "replica.key"
     # cluster = "the id that `rexkv init` prints"
 
     [replica]
@@ -57,7 +65,6 @@ spec:
   podManagementPolicy: Parallel
   # An update replaces one pod, and waits until it is ready, which means recovered.
   updateStrategy: {type: RollingUpdate}
-  minReadySeconds: 10
   selector:
     matchLabels: {app.kubernetes.io/name: rexkv}
   template:
@@ -70,6 +77,7 @@ spec:
             - topologyKey: kubernetes.io/hostname
               labelSelector:
                 matchLabels: {app.kubernetes.io/name: rexkv}
+      priorityClassName: rexkv
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -78,7 +86,7 @@ spec:
       containers:
         - name: rexkv
           image: rexkv:0.1.0
-          args: [serve, --config, /config/replica.toml, --log-format, json]
+          args: [serve, --config, /config/$(POD)/replica.toml, --log-format, json]
           env:
             - name: POD
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
@@ -89,22 +97,47 @@ spec:
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2
-          # Equal requests and limits make these the last pods that a full node evicts.
+            # The pause between two pods of an update. It is not `minReadySeconds`, which older
+            # Kubernetes ignores under the policy Parallel.
+            successThreshold: 6
+          # A node that is short of memory or disk first evicts the pods that use more than they
+          # request, and then goes by priority. So the log has a request too. It can still come to
+          # a replica, and it heeds no disruption budget.
           resources:
-            requests: {cpu: "1", memory: 1536Mi}
+            requests: {cpu: "1", memory: 1536Mi, ephemeral-storage: 256Mi}
             limits: {cpu: "1", memory: 1536Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          # A container sees only its own key.
+          # A whole volume, because a file that is mounted by subPath is never updated. The price is
+          # that every pod can read the keys of all five.
           volumeMounts:
-            - {name: config, mountPath: /config}
-            - {name: keys, mountPath: /keys/ca.pem, subPath: ca.pem}
-            - {name: keys, mountPath: /keys/replica.pem, subPathExpr: $(POD).pem}
-            - {name: keys, mountPath: /keys/replica.key, subPathExpr: $(POD).key}
+            - {name: config, mountPath: /config, readOnly: true}
       volumes:
         - name: config
-          configMap: {name: rexkv}
-        - name: keys
-          secret: {secretName: rexkv, defaultMode: 0440}
+          projected:
+            defaultMode: 0440
+            sources:
+              - configMap:
+                  name: rexkv
+                  items:
+                    - {key: replica.toml, path: rexkv-1/replica.toml}
+                    - {key: replica.toml, path: rexkv-2/replica.toml}
+                    - {key: replica.toml, path: rexkv-3/replica.toml}
+                    - {key: replica.toml, path: rexkv-4/replica.toml}
+                    - {key: replica.toml, path: rexkv-5/replica.toml}
+              - secret:
+                  name: rexkv
+                  items:
+                    - {key: ca.pem, path: ca.pem}
+                    - {key: rexkv-1.pem, path: rexkv-1/replica.pem}
+                    - {key: rexkv-1.key, path: rexkv-1/replica.key}
+                    - {key: rexkv-2.pem, path: rexkv-2/replica.pem}
+                    - {key: rexkv-2.key, path: rexkv-2/replica.key}
+                    - {key: rexkv-3.pem, path: rexkv-3/replica.pem}
+                    - {key: rexkv-3.key, path: rexkv-3/replica.key}
+                    - {key: rexkv-4.pem, path: rexkv-4/replica.pem}
+                    - {key: rexkv-4.key, path: rexkv-4/replica.key}
+                    - {key: rexkv-5.pem, path: rexkv-5/replica.pem}
+                    - {key: rexkv-5.key, path: rexkv-5/replica.key}

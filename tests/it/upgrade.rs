@@ -1,1 +1,176 @@
-//! A running cluster, taken from the released build to this one.
+//! A running cluster goes from the released binary to this one. `.ci/upgrade.sh` runs these.
+
+use std::fs::{self, File};
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::sync::mpsc::{self, Receiver, TryRecvError};
+use std::thread;
+
+use redis::Commands;
+
+use crate::harness::{
+    Cluster, Process, Ran, Signal, binary, copy_dir, eventually, free_address, run,
+};
+
+/// One build of `rexkv`, used on one cluster's files.
+struct Build {
+    binary: String,
+    dir: String,
+}
+
+/// Round i stores i under `NAME/i`, and then raises `NAME/count` to i. Any error is a failure.
+struct Writer {
+    name: &'static str,
+    acknowledged: AtomicI64,
+}
+
+#[test]
+#[ignore = "needs the released binary in REXKV_RELEASED_BINARY"]
+fn large_a_rex_cluster_is_upgraded_under_old_and_new_clients() {
+    upgrade(false);
+}
+
+#[test]
+#[ignore = "needs the released binary in REXKV_RELEASED_BINARY"]
+fn large_a_durable_cluster_is_upgraded_with_its_logs() {
+    upgrade(true);
+}
+
+fn upgrade(durable: bool) {
+    let (size, flags) = if durable { (4, &["--faulty", "1"][..]) } else { (3, &[][..]) };
+    let mut cluster = Cluster::configured(size, flags);
+    let released = std::env::var("REXKV_RELEASED_BINARY").expect("REXKV_RELEASED_BINARY is set");
+    let [old, new] = [released, binary()].map(|binary| Build { binary, dir: cluster.file("") });
+    assert!(fs::read(&old.binary).unwrap() != fs::read(&new.binary).unwrap(), "it is one build");
+
+    // The configs and certificates are the release's too.
+    let scratch = tempfile::tempdir().unwrap();
+    let (files, peers) = (scratch.path().to_str().unwrap(), cluster.peers.join(","));
+    old.run("admin", &[&["new", files, "--peers", &peers], flags].concat()).exits(0);
+    copy_dir(scratch.path(), &cluster.path(""));
+    let mut replicas: Vec<_> = cluster.ids().map(|id| old.serve(id)).collect();
+    old.run("admin", &["init"]).exits(0);
+    old.run("client", &["put", "deleted", "1"]).exits(0);
+    old.run("client", &["del", "deleted"]).exits(0);
+    let address = free_address();
+    let _gateway = old.start("client", &["gateway", "--listen", &address, "--timeout", "120s"]);
+    let (backup, key) = (cluster.file("backup"), cluster.file("backup.key"));
+    fs::write(&key, [7; 32]).unwrap();
+
+    let writers = ["old", "new", "gateway"].map(|name| Writer { name, acknowledged: 0.into() });
+    let acknowledged = || writers.each_ref().map(|writer| writer.acknowledged.load(SeqCst));
+    let backed_up = thread::scope(|scope| {
+        let [(_a, a), (_b, b), (_c, c)] = [(); 3].map(|()| mpsc::channel());
+        let (writers, old, new, address) = (&writers, &old, &new, &address);
+        let threads = [
+            scope.spawn(move || writers[0].through_commands(old, &a)),
+            scope.spawn(move || writers[1].through_commands(new, &b)),
+            scope.spawn(move || writers[2].through_gateway(address, &c)),
+        ];
+        let all_go_on = || {
+            let before = acknowledged();
+            eventually("every client to go on", || {
+                assert!(!threads.iter().any(|thread| thread.is_finished()), "a client has failed");
+                acknowledged().iter().zip(before).all(|(&now, before)| now >= before + 3)
+            });
+        };
+        all_go_on();
+        let backed_up = acknowledged();
+        old.run("admin", &["backup", &backup, "--key-file", &key]).exits(0);
+
+        // The last one first comes back as it was, among peers that are all new.
+        let steps = (1..size).map(|id| (id, new)).chain([(size, old), (size, new)]);
+        for (id, build) in steps {
+            for admin in [old, new] {
+                admin.run("admin", &["status", "--wait", "--can-stop", &id.to_string()]).exits(0);
+            }
+            replicas[id - 1].signal(Signal::TERM);
+            assert_eq!(replicas[id - 1].exit_code(), Some(0));
+            all_go_on();
+            replicas[id - 1] = build.serve(id);
+            cluster.settle();
+            all_go_on();
+        }
+        backed_up
+    });
+
+    if durable {
+        // Only the logs, which the release began, carry the data across this.
+        replicas.clear();
+        cluster.start_all();
+        cluster.settle();
+    }
+    for (writer, rounds) in writers.iter().zip(acknowledged()) {
+        assert_eq!(writer.verify(&cluster, rounds), rounds);
+    }
+    old.run("client", &["get", "deleted"]).exits(1);
+
+    let mut restored = Cluster::configured(3, &[]);
+    restored.start_all();
+    restored.admin(&["restore", &backup, "--key-file", &key]).exits(0);
+    for (writer, rounds) in writers.iter().zip(backed_up) {
+        assert!(writer.verify(&restored, rounds) >= rounds);
+    }
+}
+
+impl Build {
+    fn command(&self, config: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args(arguments).env("REXKV_CONFIG", format!("{}/{config}.toml", self.dir));
+        command.env_remove("NOTIFY_SOCKET");
+        command
+    }
+
+    fn run(&self, config: &str, arguments: &[&str]) -> Ran {
+        run(self.command(config, arguments).args(["--timeout", "120s"]), b"")
+    }
+
+    fn start(&self, config: &str, arguments: &[&str]) -> Process {
+        let log = format!("{}/{config}.log", self.dir);
+        let log = File::options().create(true).append(true).open(log).unwrap();
+        let mut service = self.command(config, arguments);
+        Process::spawn(service.arg("--exit-with-stdin").stdin(Stdio::piped()).stderr(log))
+    }
+
+    fn serve(&self, id: usize) -> Process {
+        self.start(&format!("replica-{id}"), &["serve"])
+    }
+}
+
+impl Writer {
+    fn through_commands(&self, build: &Build, running: &Receiver<()>) {
+        self.write(running, |key, value, counter| {
+            build.run("client", &["put", key, value]).exits(0);
+            build.run("client", &["incr", counter]).exits(0).text().trim().parse().unwrap()
+        });
+    }
+
+    fn through_gateway(&self, address: &str, running: &Receiver<()>) {
+        let client = redis::Client::open(format!("redis://{address}")).unwrap();
+        eventually("the gateway to listen", || client.get_connection().is_ok());
+        let mut connection = client.get_connection().unwrap();
+        self.write(running, |key, value, counter| {
+            let () = connection.set(key, value).unwrap();
+            connection.incr(counter, 1).unwrap()
+        });
+    }
+
+    fn write(&self, running: &Receiver<()>, mut round: impl FnMut(&str, &str, &str) -> i64) {
+        let name = self.name;
+        for i in (1..).take_while(|_| running.try_recv() == Err(TryRecvError::Empty)) {
+            assert_eq!(round(&format!("{name}/{i}"), &i.to_string(), &format!("{name}/count")), i);
+            self.acknowledged.store(i, SeqCst);
+        }
+    }
+
+    /// Checks the values of the first `rounds`, and returns the counter.
+    fn verify(&self, cluster: &Cluster, rounds: i64) -> i64 {
+        let client = cluster.client();
+        let number = |key: String| {
+            let value = client.get(&key).unwrap().unwrap_or_else(|| panic!("{key} is lost"));
+            String::from_utf8(value).unwrap().parse::<i64>().unwrap()
+        };
+        (1..=rounds).for_each(|i| assert_eq!(number(format!("{}/{i}", self.name)), i));
+        number(format!("{}/count", self.name))
+    }
+}
