@@ -1,12 +1,14 @@
-//! A layout in words, as several commands print it.
+//! A layout in words, as several commands print and take it.
 
-use rexkv_proto::{Layout, Mode};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use rexkv_proto::{Layout, Mode, Reviver};
 
 use crate::output::count;
 
 pub fn headline(layout: Layout) -> String {
     let thresholds = match layout.mode() {
         Mode::Rex { down } => format!("--down {down}"),
+        Mode::Hybrid { down, reviver } => format!("--down {down} --revive {}", reviver.name()),
         Mode::Durable { faulty, rollbacks } => format!("--faulty {faulty} --rollbacks {rollbacks}"),
         Mode::Volatile { faulty } => format!("--faulty {faulty}"),
     };
@@ -17,7 +19,9 @@ pub fn headline(layout: Layout) -> String {
 pub fn clones(layout: Layout) -> String {
     match layout.mode() {
         _ if layout.is_clone_safe() => "clone-safe".into(),
-        Mode::Rex { .. } => "NOT clone-safe: that takes exactly 2D+1 replicas".into(),
+        Mode::Rex { .. } | Mode::Hybrid { .. } => {
+            "NOT clone-safe: that takes exactly 2D+1 replicas".into()
+        }
         Mode::Durable { rollbacks, .. } => {
             format!(
                 "NOT clone-safe: a cloned replica counts against the {}",
@@ -26,4 +30,27 @@ pub fn clones(layout: Layout) -> String {
         }
         Mode::Volatile { .. } => "NOT clone-safe".into(),
     }
+}
+
+/// What a revival trusts, in `hybrid` mode.
+pub fn revivals(layout: Layout) -> Option<String> {
+    let (down, replicas) = (layout.mode().spare(), layout.replicas());
+    let safe = format!(
+        "safe if at most {} of the {replicas} disks are rolled back then",
+        replicas - down - 1
+    );
+    Some(match layout.mode().reviver()? {
+        Reviver::Approve => format!("by the admin, with `rexkv revive`; {safe}"),
+        Reviver::Auto => format!(
+            "automatic; {safe}, so whoever controls {} hosts can roll the cluster back in silence",
+            replicas - down
+        ),
+    })
+}
+
+/// Parses `--revive`.
+pub fn reviver() -> impl TypedValueParser<Value = Reviver> {
+    let parse =
+        |name: String| if name == Reviver::Auto.name() { Reviver::Auto } else { Reviver::Approve };
+    PossibleValuesParser::new([Reviver::Approve.name(), Reviver::Auto.name()]).map(parse)
 }

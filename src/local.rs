@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use rexkv_admin::{Init, Scaffold, Survey, free_addresses, pin_configs};
+use rexkv_admin::{Init, Scaffold, Survey, admin_endpoint, free_addresses, order, pin_configs};
 use rexkv_attest::TestPlatform;
 use rexkv_net::Config;
-use rexkv_proto::{Layout, Mode, ReplicaId};
+use rexkv_net::wire::Admin;
+use rexkv_proto::revival::Revival;
+use rexkv_proto::{Layout, Mode, ReplicaId, Reviver};
 
 use crate::failure::Failure;
 use crate::options::ModeName;
@@ -29,6 +31,7 @@ pub fn showcase(mode: ModeName) -> Layout {
     let layout = match mode {
         ModeName::Rex => Layout::new(3, Mode::Rex { down: 1 }),
         ModeName::Durable => Layout::new(4, Mode::Durable { faulty: 1, rollbacks: 1 }),
+        ModeName::Hybrid => Layout::new(3, Mode::Hybrid { down: 1, reviver: Reviver::Approve }),
         ModeName::Volatile => Layout::new(4, Mode::Volatile { faulty: 1 }),
     };
     layout.expect("these layouts are at their bounds")
@@ -66,6 +69,8 @@ impl LocalCluster {
             let id = Init::gather(&cluster.admin, true, PATIENCE).await?.finish().await?.id();
             pin_configs(&cluster.admin, id, true)?;
             cluster.admin.cluster = Some(id);
+        } else if cluster.admin.layout()?.mode().reviver().is_some() {
+            cluster.revive().await?;
         }
         cluster.settle().await?;
         Ok(cluster)
@@ -116,6 +121,18 @@ impl LocalCluster {
             let child = self.children[id.index()].as_mut();
             child.is_some_and(|child| matches!(child.try_wait(), Ok(Some(_))))
         })
+    }
+
+    /// Revives a `hybrid` cluster whose replicas have all just been started.
+    pub async fn revive(&mut self) -> Result<(), Failure> {
+        let candidates = |survey: &Survey| -> Vec<_> {
+            survey.replicas.iter().map(|replica| replica.status.as_ref().ok()?.candidate).collect()
+        };
+        let survey = self.wait_for(|survey| candidates(survey).iter().all(Option::is_some)).await?;
+        let revival =
+            Revival::plan(self.admin.layout()?, &candidates(&survey)).map_err(Failure::refused)?;
+        let first = self.ids().next().expect("a cluster has a replica");
+        Ok(order(&admin_endpoint(&self.admin)?, first, Admin::Revive(revival), PATIENCE).await?)
     }
 
     pub async fn settle(&mut self) -> Result<Survey, Failure> {

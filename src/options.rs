@@ -36,6 +36,8 @@ pub enum ModeName {
     Durable,
     /// No disks and no recovery
     Volatile,
+    /// Like rex, with sealed disks that only a revival trusts; survives a power cut
+    Hybrid,
 }
 
 // The flags of a command that runs until it is stopped.

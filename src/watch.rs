@@ -36,3 +36,11 @@ pub fn replica_id(config: &Config, number: usize) -> Result<ReplicaId, Failure> 
     let listed = ReplicaId::new(number).filter(|&id| config.replicas().contains(id));
     Ok(listed.ok_or_else(|| config.error(format!("`peers` has no replica {number}")))?)
 }
+
+/// The replicas with these numbers, or all of them for none.
+pub fn replica_ids(config: &Config, numbers: &[usize]) -> Result<Vec<ReplicaId>, Failure> {
+    match numbers {
+        [] => Ok(config.replicas().iter().collect()),
+        _ => numbers.iter().map(|&number| replica_id(config, number)).collect(),
+    }
+}

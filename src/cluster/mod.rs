@@ -6,7 +6,10 @@ mod cert;
 mod init;
 mod new;
 mod refill;
+mod reload;
+mod restart;
 mod restore;
+mod revive;
 mod serve;
 mod status;
 
@@ -25,11 +28,17 @@ pub enum Command {
     Init(init::Args),
     /// Show each replica, and what the cluster can still take
     Status(status::Args),
+    /// Have replicas reread their addresses, certificates and quota
+    Reload(reload::Args),
+    /// Restart replicas one at a time, each once the cluster can spare it
+    Restart(restart::Args),
+    /// Bring a hybrid cluster back from its disks, after a power cut
+    Revive(revive::Args),
     /// Save all keys to an encrypted file
     Backup(backup::Args),
     /// Found a new cluster from a backup
     Restore(restore::Args),
-    /// Rebuild a durable replica's damaged or missing log from its peers
+    /// Rebuild a replica's damaged or missing log from its peers
     Refill(refill::Args),
     /// Read and check attestation evidence, and amend a policy
     Attest(attest::Args),
@@ -42,6 +51,9 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Serve(args) => serve::run(options, args),
         Command::Init(args) => block_on(init::run(options, args)),
         Command::Status(args) => block_on(status::run(options, args)),
+        Command::Reload(args) => block_on(reload::run(options, args)),
+        Command::Restart(args) => block_on(restart::run(options, args)),
+        Command::Revive(args) => block_on(revive::run(options, args)),
         Command::Backup(args) => block_on(backup::run(options, args)),
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),

@@ -8,9 +8,9 @@ use rexkv_files::read_text;
 use rexkv_net::Address;
 use rexkv_net::config::check_peers;
 use rexkv_proto::bounds::{LayoutError, StaticFaults};
-use rexkv_proto::{Layout, Mode};
+use rexkv_proto::{Layout, Mode, Reviver};
 
-use crate::describe::{clones, headline};
+use crate::describe::{clones, headline, revivals, reviver};
 use crate::failure::Failure;
 use crate::options::ModeName;
 
@@ -24,9 +24,13 @@ pub struct Args {
     /// [default: rex, or what --faulty, --rollbacks and --restarts call for]
     #[arg(long, value_enum)]
     mode: Option<ModeName>,
-    /// rex: replicas that may be down for good [default: as many as possible]
+    /// rex and hybrid: replicas that may be down for good [default: as many as possible]
     #[arg(long, value_name = "D", conflicts_with_all = ["faulty", "rollbacks", "restarts"])]
     down: Option<usize>,
+    /// hybrid: who may revive the cluster after a power cut, the admin or the replicas too [default:
+    /// approve]
+    #[arg(long, value_parser = reviver())]
+    revive: Option<Reviver>,
     /// Replicas that may be lost or rolled back [default: 1]
     #[arg(long, value_name = "K")]
     faulty: Option<usize>,
@@ -61,8 +65,9 @@ pub fn run(args: Args) -> Result<(), Failure> {
     scaffold.write(&args.dir)?;
 
     let dir = args.dir.display();
-    note!("Wrote {dir}: {}.\nClones: {}.\n", headline(layout), clones(layout));
-    note!("Give host N only ca.pem and replica-N.*, and keep ca.key off them all. Then:");
+    note!("Wrote {dir}: {}.\nClones: {}.", headline(layout), clones(layout));
+    revivals(layout).inspect(|revivals| note!("Revival after a power cut: {revivals}."));
+    note!("\nGive host N only ca.pem and replica-N.*, and keep ca.key off them all. Then:");
     for id in layout.all().iter() {
         note!("  rexkv serve --config {dir}/replica-{id}.toml");
     }
@@ -79,6 +84,19 @@ impl Args {
         let layout = match (self.mode, self.down) {
             (Some(ModeName::Rex), _) if is_static => {
                 return Err(Failure::usage("mode rex takes --down, and no other threshold"));
+            }
+            (Some(ModeName::Hybrid), _) if is_static => {
+                return Err(Failure::usage("mode hybrid takes --down, and no other threshold"));
+            }
+            (Some(ModeName::Hybrid), down) => {
+                let down = down.unwrap_or(Mode::rex_for(replicas).spare());
+                Layout::new(
+                    replicas,
+                    Mode::Hybrid { down, reviver: self.revive.unwrap_or_default() },
+                )
+            }
+            _ if self.revive.is_some() => {
+                return Err(Failure::usage("--revive goes with --mode hybrid"));
             }
             (Some(ModeName::Durable | ModeName::Volatile), Some(_)) => {
                 return Err(Failure::usage("--down is for mode rex; this mode takes --faulty"));

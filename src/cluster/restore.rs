@@ -9,6 +9,7 @@ use rexkv_admin::{Founding, Init};
 use rexkv_files::in_file;
 use rexkv_net::ClusterId;
 use rexkv_proto::message::{BATCH_BYTES, BATCH_ITEMS};
+use rexkv_proto::table::KEY_OVERHEAD_BYTES;
 use rexkv_proto::{Key, Value};
 
 use super::backup::read_key;
@@ -40,12 +41,16 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 
     // All of it is checked before a replica hears of it.
     let mut reader = Reader::new(BufReader::new(&file), &secret).map_err(bad)?;
-    while reader.next_entry().map_err(bad)?.is_some() {}
+    let mut needed_bytes = 0;
+    while let Some((key, value)) = reader.next_entry().map_err(bad)? {
+        needed_bytes += KEY_OVERHEAD_BYTES + key.len() + value.len();
+    }
     let entries = reader.summary().entries;
     file.rewind().map_err(unreadable)?;
 
     let replace_pin = args.init.replace_pin;
     let mut init = Init::gather(&config, replace_pin, options.timeout_or(init::PATIENCE)).await?;
+    init.check_room(needed_bytes).await?;
     let mut reader = Reader::new(BufReader::new(&file), &secret).map_err(bad)?;
     let (mut batch, mut bytes, bar) = (Vec::new(), 0, progress(Some(entries), "keys"));
     while let Some((key, value)) = reader.next_entry().map_err(bad)? {

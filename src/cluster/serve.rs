@@ -1,7 +1,7 @@
 //! `rexkv serve`
 
 use rexkv_net::Address;
-use rexkv_replica::Server;
+use rexkv_replica::{Server, ServerError};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
@@ -25,14 +25,18 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         // By default SIGHUP kills, and a replica that dies loses its memory.
         let mut hangups = signal(SignalKind::hangup()).map_err(Failure::usage)?;
         let shutdown = termination()?;
-        let server = Server::start(config).await.map_err(Failure::usage)?;
+        let server = Server::start(config).await.map_err(failure)?;
         let reloader = server.reloader();
         tokio::spawn(async move {
             while hangups.recv().await.is_some() {
-                reloader.reload();
+                reloader.clone().reload().await;
             }
         });
-        // Only a failed disk ends a running replica, and another start may succeed.
-        server.run(shutdown).await.map_err(Failure::unavailable)
+        server.run(Box::pin(shutdown)).await.map_err(failure)
     })
+}
+
+/// A supervisor starts the replica again after the first of these, and gives up after the second.
+fn failure(error: ServerError) -> Failure {
+    if error.can_pass() { Failure::unavailable(error) } else { Failure::usage(error) }
 }

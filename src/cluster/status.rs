@@ -19,7 +19,7 @@ use crate::watch::{ANSWER_TIME, replica_id, wait};
 pub struct Args {
     #[arg(long)]
     json: bool,
-    /// Return once every replica is active, or --can-stop holds [default timeout: 60s]
+    /// Return once every replica is active and level, or --can-stop holds [default timeout: 60s]
     #[arg(long)]
     wait: bool,
     /// Exit 0 only if the cluster can serve without this replica, and it can recover afterwards
@@ -34,7 +34,15 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         let done = |s: &Survey| stopping.map_or(s.is_settled(), |id| s.can_stop(id).is_ok());
         wait(&config, options.timeout_or(Duration::from_secs(60)), done).await?
     } else {
-        Survey::take(&Endpoint::new(&config)?, &config, options.timeout_or(ANSWER_TIME)).await
+        let survey =
+            Survey::take(&Endpoint::new(&config)?, &config, options.timeout_or(ANSWER_TIME)).await;
+        // A client that has just exited may have left one replica out of its last write.
+        match stopping.filter(|_| !survey.behind().is_empty()) {
+            Some(_) => {
+                wait(&config, options.timeout_or(ANSWER_TIME), |s| s.behind().is_empty()).await?
+            }
+            None => survey,
+        }
     };
     if args.json {
         say!("{:#}", to_json(&survey));
@@ -49,7 +57,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
             .can_stop(id)
             .map_err(|reason| Failure::negative(format!("do not stop replica {id}: {reason}"))),
         (None, None) if args.wait && !survey.is_settled() => {
-            Err(Failure::unavailable("not every replica became active in time"))
+            Err(Failure::unavailable("not every replica became active and level in time"))
         }
         (None, None) => Ok(()),
     }
@@ -65,9 +73,22 @@ fn print(survey: &Survey) {
     rows.extend(survey.replicas.iter().map(row));
     table(&rows);
     say!("");
-    for Sighting { id, status, .. } in &survey.replicas {
+    for Sighting { id, status, behind, .. } in &survey.replicas {
         match status {
             Err(error) => say!("replica {id}: {error}"),
+            Ok(status) if *behind > 0 => {
+                let is_full = status.memory_bytes >= status.quota_bytes;
+                let outlook = if is_full {
+                    "it needs a higher `memory_quota`"
+                } else {
+                    "it catches up by itself"
+                };
+                say!(
+                    "replica {id}: behind by about {}; {outlook}",
+                    count(*behind as usize, "change")
+                );
+                status.link_problems.iter().for_each(|problem| say!("  no link to {problem}"));
+            }
             Ok(status) if status.state == State::Active => {}
             Ok(status) => {
                 say!("replica {id}: {}", status.detail);
@@ -80,6 +101,7 @@ fn print(survey: &Survey) {
     }
     if let Some(charter) = &survey.charter {
         say!("restarts: {}\nclones: {}", restarts(survey), clones(charter.layout()));
+        survey.revivals().inspect(|revivals| say!("revivals: {revivals}"));
         if charter.verifier().is_some_and(|verifier| verifier.policy().has_test_root()) {
             say!("warning: the policy trusts a test root, which protects nothing");
         }
@@ -121,6 +143,10 @@ fn restarts(survey: &Survey) -> String {
     let left = match layout.restarts_left(active) {
         None => return "any number, since replicas restart from their disks".into(),
         Some(0) if active < layout.read_quorum() => "none".into(),
+        Some(0) if layout.disks() > 0 => {
+            "NONE: one more restart of an active replica stops the cluster until it is revived"
+                .into()
+        }
         Some(0) => {
             "NONE: one more restart of an active replica can stop the cluster for good".into()
         }
@@ -148,6 +174,7 @@ fn to_json(survey: &Survey) -> Value {
             "incarnation": status.map(|s| s.incarnation),
             "keys": status.map(|s| s.keys),
             "tombstones": status.map(|s| s.tombstones),
+            "behind": status.and_then(|s| s.standing).map(|_| replica.behind),
             "memory_bytes": status.map(|s| s.memory_bytes),
             "quota_bytes": status.map(|s| s.quota_bytes),
             "disk_bytes": status.and_then(|s| s.disk_bytes),
@@ -165,6 +192,7 @@ fn to_json(survey: &Survey) -> Value {
         "clone_safe": layout.map(|layout| layout.is_clone_safe()),
         "active": active,
         "restarts_left": layout.and_then(|layout| layout.restarts_left(active)),
+        "revivals": survey.revivals(),
         "serving": survey.can_serve(),
         "stuck": survey.why_stuck(),
         "replicas": replicas.collect::<Vec<_>>(),

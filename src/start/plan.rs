@@ -2,10 +2,11 @@
 
 use clap::builder::RangedU64ValueParser;
 use rexkv_proto::bounds::{DynamicFaults, LayoutError, StaticFaults, byzantine_replicas};
-use rexkv_proto::{Layout, MAX_REPLICAS, Mode};
+use rexkv_proto::revival::Revival;
+use rexkv_proto::{Layout, MAX_REPLICAS, Mode, Reviver};
 use serde::Serialize;
 
-use crate::describe::{clones, headline};
+use crate::describe::{clones, headline, revivals, reviver};
 use crate::failure::Failure;
 use crate::output::count;
 
@@ -30,6 +31,9 @@ pub struct Args {
     /// List what each mode survives with this many replicas
     #[arg(long, value_name = "N", value_parser = small().range(1..=MAX_REPLICAS as u64))]
     replicas: Option<usize>,
+    /// With --down or --replicas: plan for hybrid mode, whose revivals are of this kind
+    #[arg(long, value_parser = reviver(), conflicts_with = "faulty")]
+    revive: Option<Reviver>,
     #[arg(long)]
     json: bool,
 }
@@ -50,6 +54,9 @@ struct Plan {
     clone_safe: bool,
     survives_power_cut: bool,
     byzantine_replicas: usize,
+    /// In `hybrid` mode, how many rolled-back disks a revival bears.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    revival_rollbacks: Option<usize>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     options: Vec<Plan>,
 }
@@ -63,9 +70,13 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         }
         (_, Some(down), _) => {
             let faults = DynamicFaults { down, crashes: args.crashes.unwrap_or(down) };
-            faults.smallest_layout().map(|layout| vec![layout])
+            let with_disks = |rex: Layout| match args.revive {
+                Some(reviver) => Layout::planned(rex.replicas(), Mode::Hybrid { down, reviver }),
+                None => Ok(rex),
+            };
+            faults.smallest_layout().and_then(with_disks).map(|layout| vec![layout])
         }
-        (_, _, Some(replicas)) => options(replicas),
+        (_, _, Some(replicas)) => options(replicas, args.revive.unwrap_or_default()),
         _ => return Err(Failure::usage("give --faulty, --down or --replicas")),
     };
     let layouts = layouts.map_err(Failure::usage)?;
@@ -85,7 +96,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
 }
 
 /// Every layout of this size that no other in its mode beats, with the default first.
-fn options(replicas: usize) -> Result<Vec<Layout>, LayoutError> {
+fn options(replicas: usize, reviver: Reviver) -> Result<Vec<Layout>, LayoutError> {
     let most = Mode::rex_for(replicas).spare();
     let thresholds = || (most.min(1)..=most).rev();
     let rex = thresholds().map(|down| Mode::Rex { down });
@@ -94,13 +105,18 @@ fn options(replicas: usize) -> Result<Vec<Layout>, LayoutError> {
         modes.into_iter().find(|&mode| Layout::new(replicas, mode).is_ok())
     });
     let volatile = thresholds().map(|faulty| Mode::Volatile { faulty });
-    rex.chain(durable).chain(volatile).map(|mode| Layout::new(replicas, mode)).collect()
+    let hybrid = thresholds().map(|down| Mode::Hybrid { down, reviver });
+    rex.chain(durable)
+        .chain(volatile)
+        .chain(hybrid)
+        .map(|mode| Layout::new(replicas, mode))
+        .collect()
 }
 
 fn describe(layout: Layout) -> String {
     let plan = Plan::of(layout);
     let restarts = match (layout.mode(), plan.restarts_at_once) {
-        (Mode::Rex { .. }, at_once) => {
+        (Mode::Rex { .. } | Mode::Hybrid { .. }, at_once) => {
             format!("{at_once}, lost replicas included; any number in turn")
         }
         (Mode::Durable { .. }, _) => "all".into(),
@@ -111,9 +127,12 @@ fn describe(layout: Layout) -> String {
             )
         }
     };
-    let rollbacks = plan.rollbacks.map_or("any number: it trusts no disk".into(), |rollbacks| {
-        format!("{rollbacks}; beyond that it is NOT safe, and can return old values")
-    });
+    let revivals = revivals(layout).map(|text| format!("\n  {:18}{text}", "revival"));
+    let trust = if revivals.is_some() { " until it is revived" } else { "" };
+    let rollbacks =
+        plan.rollbacks.map_or(format!("any number: it trusts no disk{trust}"), |rollbacks| {
+            format!("{rollbacks}; beyond that it is NOT safe, and can return old values")
+        });
     let power_cut = if plan.survives_power_cut { "survives" } else { "loses all data" };
     let rows = [
         ("disks", plan.disks.to_string()),
@@ -128,7 +147,9 @@ fn describe(layout: Layout) -> String {
             format!("{} for as many faulty ones", count(plan.byzantine_replicas, "replica")),
         ),
     ];
-    headline(layout) + &rows.map(|(name, text)| format!("\n  {name:18}{text}")).concat()
+    headline(layout)
+        + &rows.map(|(name, text)| format!("\n  {name:18}{text}")).concat()
+        + &revivals.unwrap_or_default()
 }
 
 impl Plan {
@@ -150,6 +171,7 @@ impl Plan {
             clone_safe: layout.is_clone_safe(),
             survives_power_cut: layout.disks() > 0,
             byzantine_replicas: byzantine_replicas(mode.spare()),
+            revival_rollbacks: Revival::allowance(layout, replicas).ok(),
             options: Vec::new(),
         }
     }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use rexkv_files::in_file;
 use rexkv_proto::rules::{Branch, Flaw};
-use rexkv_sim::random::{Plan, Report, campaign};
+use rexkv_sim::random::{Plan, Report, campaign_of};
 use rexkv_sim::scenarios::{self, Scenario};
 use rexkv_sim::script::{Act, Ending};
 use rexkv_sim::shrink::shrink;
@@ -27,9 +27,12 @@ pub struct Args {
     /// Plant a flaw in the simulated protocol, to see it caught
     #[arg(long, value_name = "NAME", value_parser = flaws())]
     flaw: Option<Flaw>,
+    /// Draw every run in hybrid mode
+    #[arg(long)]
+    hybrid: bool,
     /// Play a written execution instead of random ones
     #[arg(long, value_name = "NAME", value_parser = scenarios())]
-    #[arg(conflicts_with_all = ["runs", "seed", "flaw"])]
+    #[arg(conflicts_with_all = ["runs", "seed", "flaw", "hybrid"])]
     scenario: Option<&'static Scenario>,
     /// Draw the scenario, or the shrunk failure, in this .svg or .html file
     #[arg(long, value_name = "FILE", value_parser = diagram_path)]
@@ -48,11 +51,12 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = args.threads.map_or(cores, |threads| threads.get().into());
     let (bar, began) = (progress(Some(args.runs), "runs"), Instant::now());
-    let report = campaign(seeds, args.flaw, threads, |runs| bar.inc(runs));
+    let draw = if args.hybrid { Plan::draw_hybrid } else { Plan::draw };
+    let report = campaign_of(draw, seeds, args.flaw, threads, |runs| bar.inc(runs));
     bar.finish_and_clear();
 
     if let Some(seed) = report.failed_seed {
-        return tell_failure(args, &Plan::draw(seed));
+        return tell_failure(args, &draw(seed));
     }
     let scripted = scenarios::ALL.iter().find(|s| args.flaw.is_some() && s.flaw == args.flaw);
     if let Some(scenario) = scripted {
@@ -91,8 +95,9 @@ fn tell_failure(args: &Args, plan: &Plan) -> Result<(), Failure> {
     tell(args, &[(&title, shrunk.transcript.as_ref().expect("a shrunk run is narrated"))])?;
     let violation = failed.violation.expect("the same seed fails in the same way");
     let flaw = args.flaw.map(|flaw| format!(" --flaw {}", flaw.name())).unwrap_or_default();
+    let hybrid = if args.hybrid { " --hybrid" } else { "" };
     Err(Failure::negative(format!(
-        "violation: {violation}\nrepeat it with: rexkv sim --runs 1 --seed {}{flaw}",
+        "violation: {violation}\nrepeat it with: rexkv sim --runs 1 --seed {}{flaw}{hybrid}",
         plan.seed
     )))
 }

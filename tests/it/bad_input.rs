@@ -64,9 +64,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_holds_little_and_stalls_nobo
     assert!(matches!(glutton.call(&request).unwrap(), FromReplica::Reply(_)));
 
     (0..200).for_each(|n| assert_eq!(client.increment("n", 1).unwrap(), n + 1));
-    let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.process(1).0.id()));
-    let peak = status.unwrap().split("VmHWM:").nth(1).unwrap().to_owned();
-    let peak_kib: usize = peak.split_whitespace().next().unwrap().parse().unwrap();
+    let peak_kib = cluster.process(1).memory("VmHWM") >> 10;
     assert!(peak_kib < 512 << 10, "it has buffered the 2 GiB: {peak_kib} KiB");
 }
 

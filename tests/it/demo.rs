@@ -9,7 +9,7 @@ fn it_keeps_this_repositorys_sources_and_cleans_up() {
     let scratch = tempfile::tempdir().unwrap();
     let sources = concat!(env!("CARGO_MANIFEST_DIR"), "/src");
     let ran = run(command(&["demo", sources]).env("TMPDIR", scratch.path()), b"");
-    ran.exits(0).says("Killed replica 3 with SIGKILL").says("every byte matches");
+    ran.exits(0).says("Killed replica 3 with SIGKILL").says("Revived").says("every byte matches");
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
 }
 
@@ -26,6 +26,7 @@ fn it_keeps_files_at_and_over_the_value_limit() {
 
 #[test]
 fn it_runs_in_every_mode() {
+    rexkv(&["demo", "--mode", "rex"]).exits(0).says("recovered from its peers");
     rexkv(&["demo", "--mode", "durable"]).exits(0).says("put the old copy back");
     rexkv(&["demo", "--mode", "volatile"]).exits(0).says("answers no reads");
     rexkv(&["demo", "--attested"]).exits(0).says("attested").says("every byte matches");

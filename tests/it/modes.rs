@@ -2,11 +2,10 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
-use crate::harness::{BRIEF, Cluster, Process, copy_dir, eventually};
+use crate::harness::{BRIEF, Cluster, copy_dir, eventually};
 
 fn segments(dir: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
@@ -33,8 +32,10 @@ fn every_acknowledged_write_survives_a_power_cut_and_the_rollback_of_any_one_dis
             cluster.kill_all();
         });
         copy_dir(&copy, &disk);
-        cluster.start_all();
+        // Alone, or its peers would repair it.
+        cluster.start(victim);
         assert_eq!(cluster.await_state(victim, "active")["keys"], 0);
+        cluster.ids().filter(|&id| id != victim).for_each(|id| cluster.start(id));
 
         let quorum: Vec<usize> = cluster.ids().filter(|&id| id != victim % 4 + 1).collect();
         let client = cluster.client_of(&cluster.only(&quorum));
@@ -94,19 +95,16 @@ fn a_cluster_that_allows_no_rollback_is_refilled_only_while_clients_are_stopped(
 }
 
 #[test]
-fn a_full_disk_is_never_acknowledged_and_leaves_a_log_that_opens() {
+fn a_failed_write_is_never_acknowledged_and_leaves_a_log_that_opens() {
     let mut cluster = Cluster::durable();
     cluster.with(&cluster.only(&[1, 2, 3]), &["put", "small", "v"]).exits(0);
     cluster.kill(1);
-    let script = r#"trap "" XFSZ; ulimit -f 64; exec "$0" serve --exit-with-stdin --config "$1""#;
-    let mut limited = Command::new("sh");
-    limited.args(["-c", script, env!("CARGO_BIN_EXE_rexkv"), &cluster.file("replica-1.toml")]);
-    let mut limited = Process::spawn(limited.stdin(Stdio::piped()).stderr(Stdio::null()));
+    cluster.start_under(1, r#"trap "" XFSZ; ulimit -f 64"#);
     cluster.await_state(1, "active");
 
     cluster.raw("client", 1).try_write("big", 1, &"v".repeat(100_000)).unwrap_err();
-    assert_eq!(limited.exit_code(), Some(3));
-    cluster.start(1);
+    assert_eq!(cluster.process(1).exit_code(), Some(3));
+    cluster.restart(1);
     assert_eq!(cluster.await_state(1, "active")["keys"], 1);
 }
 

@@ -120,16 +120,18 @@ fn every_line_of_a_json_log_is_an_object() {
 fn the_error_that_ends_a_replica_is_json_too() {
     let (cluster, probe) = watched(Cluster::configured(1, &[]), &[]);
     probe.get("/healthz");
-    for (config, cause) in [("replica-1.toml", "cannot listen"), ("absent.toml", "cannot read")] {
+    for (config, code, cause) in
+        [("replica-1.toml", 3, "cannot listen"), ("absent.toml", 2, "cannot read")]
+    {
         let ran = rexkv(&["serve", "--log-format", "json", "--config", &cluster.file(config)]);
-        let line: Value = serde_json::from_str(&ran.exits(2).stderr).expect(&ran.stderr);
+        let line: Value = serde_json::from_str(&ran.exits(code).stderr).expect(&ran.stderr);
         assert_eq!(line["level"], "ERROR");
         assert!(line["message"].as_str().unwrap().contains(cause), "{line}");
     }
 }
 
 #[test]
-fn systemd_hears_ready_once_the_replica_is_active_and_then_stopping() {
+fn systemd_hears_ready_before_the_replica_is_active_and_then_its_state() {
     let cluster = Cluster::configured(1, &[]);
     let socket = UnixDatagram::bind(cluster.path("notify")).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -143,10 +145,10 @@ fn systemd_hears_ready_once_the_replica_is_active_and_then_stopping() {
     serve.env("NOTIFY_SOCKET", cluster.path("notify")).stdin(Stdio::piped()).stderr(Stdio::null());
     let replica = Process::spawn(&mut serve);
 
+    assert_eq!(hear(), "READY=1");
     assert!(hear().starts_with("STATUS=waiting for init"));
     cluster.admin(&["init"]).exits(0);
     assert!(hear().starts_with("STATUS=active"));
-    assert_eq!(hear(), "READY=1");
     replica.signal(Signal::TERM);
     assert!((0..2).any(|_| hear() == "STOPPING=1"));
 }

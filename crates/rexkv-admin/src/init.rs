@@ -8,11 +8,13 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rexkv_attest::Policy;
 use rexkv_files::{in_file, parent, read_text};
+use rexkv_net::config::Bytes;
 use rexkv_net::status::State;
-use rexkv_net::wire::{Admin, FromReplica, ToReplica};
+use rexkv_net::wire::{Admin, FromReplica, ToReplica, Wire};
 use rexkv_net::{
     Charter, ClusterId, Config, ConfigError, Dialed, Endpoint, Link, LinkError, Preload,
 };
+use rexkv_proto::replica::hard_limit_bytes;
 use rexkv_proto::{Genesis, Key, ReplicaId, Value};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -90,6 +92,25 @@ impl Init {
 
     pub fn founding(&self) -> Founding {
         self.founding
+    }
+
+    /// Whether every replica has room for data that counts as `bytes`.
+    pub async fn check_room(&mut self, bytes: usize) -> Result<(), AdminError> {
+        for (id, link) in self.links.iter_mut().filter(|_| self.founding == Founding::New) {
+            let status = timeout(STEP_TIME, link.status()).await;
+            let status = status.unwrap_or(Err(LinkError::unreachable("no answer")));
+            let quota =
+                status.map_err(|e| AdminError::at_replica(&self.endpoint, *id, &e))?.quota_bytes;
+            if bytes > hard_limit_bytes(quota) {
+                return Err(AdminError::Refused(format!(
+                    "the backup does not fit: replica {id} has a `memory_quota` of {}, and needs at \
+                     least {} MiB; nothing was restored",
+                    Bytes(quota),
+                    bytes.div_ceil(1 << 20)
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Gives every replica a batch of the data that the cluster will start with. No client can
@@ -234,6 +255,9 @@ async fn vet(
     }
     endpoint.verify(&dialed, charter).await?;
     let mut link = endpoint.open(dialed, None).await?;
+    if link.wire == Wire::V1 && charter.layout().mode().reviver().is_some() {
+        return Err(LinkError::refused("its rexkv is too old for hybrid mode"));
+    }
     let status = link.status().await?;
     match status.pin {
         _ if status.state == State::Damaged => Err(LinkError::Refused(status.detail)),

@@ -3,11 +3,13 @@
 
 pub mod archive;
 mod init;
+mod orders;
 mod salvage;
 mod scaffold;
 mod survey;
 
 pub use self::init::{Founding, Init, pin_configs};
+pub use self::orders::order;
 pub use self::salvage::Salvage;
 pub use self::scaffold::{Scaffold, free_addresses, issue};
 pub use self::survey::{Contact, Sighting, Survey, contact};

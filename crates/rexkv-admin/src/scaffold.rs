@@ -106,6 +106,9 @@ impl Scaffold {
                 format!("faulty = {faulty}\nrollbacks = {rollbacks}")
             }
             Mode::Volatile { faulty } => format!("faulty = {faulty}"),
+            Mode::Hybrid { down, reviver } => {
+                format!("down = {down}\nrevive = \"{}\"", reviver.name())
+            }
         };
         let policy = if self.policy.is_some() { "policy = \"policy.toml\"\n" } else { "" };
         format!(

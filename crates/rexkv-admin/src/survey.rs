@@ -7,7 +7,10 @@ use futures_util::future::join_all;
 use rexkv_attest::Claims;
 use rexkv_net::status::{State, Status};
 use rexkv_net::{Address, Charter, Config, Endpoint, Link, LinkError};
-use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet};
+use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, ReplicaId, ReplicaSet, Reviver, Standing};
+
+/// Long enough for the writes that were under way at a first look to have reached every replica.
+const SECOND_LOOK: Duration = Duration::from_millis(150);
 
 /// A moment's view. It can be out of date by the time it is read.
 #[derive(Debug)]
@@ -23,6 +26,10 @@ pub struct Sighting {
     pub status: Result<Status, LinkError>,
     /// What the replica's verified evidence says.
     pub claims: Option<Claims>,
+    /// Tells this process from the replica's next.
+    pub nonce: Option<BootNonce>,
+    /// About how many changes it lacks that another active replica has. Zero if it is level.
+    pub behind: u64,
 }
 
 /// A link for status and admin messages, to a replica of the endpoint's cluster or of none.
@@ -32,6 +39,7 @@ pub struct Contact {
     pub claims: Option<Claims>,
     /// Whether the replica is in the cluster, and attested if the cluster demands it.
     pub member: bool,
+    pub nonce: BootNonce,
 }
 
 pub async fn contact(endpoint: &Endpoint, id: ReplicaId) -> Result<Contact, LinkError> {
@@ -42,31 +50,70 @@ pub async fn contact(endpoint: &Endpoint, id: ReplicaId) -> Result<Contact, Link
         claims = endpoint.verify(&dialed, &charter).await?;
         endpoint.join(&charter)?;
     }
-    Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member })
+    let nonce = dialed.welcome.nonce;
+    Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member, nonce })
 }
 
 impl Survey {
     pub async fn take(endpoint: &Endpoint, config: &Config, patience: Duration) -> Self {
         let sightings = config.replicas().iter().map(|id| async move {
             let asking = async {
-                let Contact { mut link, claims, member } = contact(endpoint, id).await?;
+                let Contact { mut link, claims, member, nonce } = contact(endpoint, id).await?;
                 let mut status = link.status().await?;
                 if !member && status.state != State::Damaged {
                     // It may have joined since its welcome, but that has not been checked.
                     status.state = State::WaitingForInit;
                 }
-                Ok((status, claims))
+                Ok((status, claims, nonce, link))
             };
             let answer = tokio::time::timeout(patience, asking).await;
-            let (status, claims) = match answer.unwrap_or(Err(LinkError::unreachable("no answer")))
+            let (status, claims, nonce, link) = match answer
+                .unwrap_or(Err(LinkError::unreachable("no answer")))
             {
-                Ok((status, claims)) => (Ok(status), claims),
-                Err(error) => (Err(error), None),
+                Ok((status, claims, nonce, link)) => (Ok(status), claims, Some(nonce), Some(link)),
+                Err(error) => (Err(error), None, None, None),
             };
-            Sighting { id, address: endpoint.address(id), status, claims }
+            (Sighting { id, address: endpoint.address(id), status, claims, nonce, behind: 0 }, link)
         });
-        let replicas = join_all(sightings).await;
-        Self { charter: endpoint.charter().cloned(), replicas }
+        let (replicas, links) = join_all(sightings).await.into_iter().unzip();
+        let mut survey = Self { charter: endpoint.charter().cloned(), replicas };
+        survey.find_who_is_behind(links, patience).await;
+        survey
+    }
+
+    /// Under load no two replicas are ever alike. So one is behind only if it still lacks, a moment
+    /// later, what another had at first.
+    async fn find_who_is_behind(&mut self, mut links: Vec<Option<Link>>, patience: Duration) {
+        let standing = |status: &Status| status.standing.filter(|_| status.state == State::Active);
+        let first: Vec<_> =
+            self.replicas.iter().map(|r| standing(r.status.as_ref().ok()?)).collect();
+        let mut known = first.iter().flatten();
+        if known.next().is_none_or(|one| known.all(|other| other == one)) {
+            return;
+        }
+        tokio::time::sleep(SECOND_LOOK).await;
+        let asking = links.iter_mut().map(|link| async {
+            standing(&tokio::time::timeout(patience, link.as_mut()?.status()).await.ok()?.ok()?)
+        });
+        let looks: Vec<Looks> = first.into_iter().zip(join_all(asking).await).collect();
+        for (replica, &own) in self.replicas.iter_mut().zip(&looks) {
+            replica.behind = looks.iter().filter_map(|&other| lag(own, other)).max().unwrap_or(0);
+        }
+    }
+
+    pub fn behind(&self) -> ReplicaSet {
+        self.replicas
+            .iter()
+            .filter(|replica| replica.behind > 0)
+            .map(|replica| replica.id)
+            .collect()
+    }
+
+    /// How many revivals the cluster has had, as far as the replicas that answer know.
+    pub fn revivals(&self) -> Option<u64> {
+        let statuses = self.replicas.iter().flat_map(|replica| &replica.status);
+        let numbers = statuses.filter_map(|status| status.candidate).map(|c| c.pedigree.highest);
+        numbers.max().map(|number| Incarnation { number, ..Incarnation::default() }.revivals())
     }
 
     pub fn layout(&self) -> Option<Layout> {
@@ -88,7 +135,7 @@ impl Survey {
     /// Whether every replica is as well as it can ever be.
     pub fn is_settled(&self) -> bool {
         let up = self.active() | self.in_state(State::WriteOnly);
-        up.len() == self.replicas.len() && self.can_serve()
+        up.len() == self.replicas.len() && self.can_serve() && self.behind().is_empty()
     }
 
     pub fn can_serve(&self) -> bool {
@@ -126,6 +173,18 @@ impl Survey {
         // Only a replica that cannot be seen may still hold its memory.
         let hopeless = layout.disks() == 0 && active + unknown < needed;
         let advice = match layout.mode() {
+            Mode::Hybrid { reviver, .. } if active < needed => match (unknown, reviver) {
+                (0, Reviver::Approve) => "The data is on their disks: run `rexkv revive`",
+                (0, Reviver::Auto) => {
+                    "They revive by themselves; if they do not, `rexkv revive` says why"
+                }
+                (_, Reviver::Approve) => {
+                    "Start or reconnect the others. If too few are active then, run `rexkv revive`"
+                }
+                (_, Reviver::Auto) => {
+                    "Start or reconnect the others, and they revive by themselves"
+                }
+            },
             _ if hopeless => {
                 "Too many have lost their memory for that ever to change. Keep the survivors \
                  running, save their data with `rexkv backup --salvage`, and restore it"
@@ -154,16 +213,16 @@ impl Survey {
                 "in volatile mode a replica never recovers: it comes back write-only".into()
             );
         }
+        if let Some(other) = (self.behind() - ReplicaSet::only(id)).iter().next() {
+            return Err(format!("replica {other} is behind, and is still catching up"));
+        }
         let unseen = self.replicas.get(id.index()).is_none_or(|replica| replica.status.is_err());
         let donors = self.active() - ReplicaSet::only(id);
         let linked = self.replicas.get(id.index()).and_then(|replica| replica.status.as_ref().ok());
         let linked = linked.iter().flat_map(|status| &status.linked);
         let reachable = linked.filter_map(|&peer| ReplicaId::try_from(peer).ok()).collect();
         let needed = layout.read_quorum().max(layout.write_quorum() - 1);
-        if matches!(layout.mode(), Mode::Rex { .. })
-            && !unseen
-            && (donors & reachable).len() < needed
-        {
+        if layout.mode().recovers() && !unseen && (donors & reachable).len() < needed {
             return Err(format!("replica {id} reaches too few active peers to recover from"));
         }
         Ok(())
@@ -176,4 +235,14 @@ impl Survey {
             readers.len() >= layout.read_quorum() && writers.len() >= layout.write_quorum()
         })
     }
+}
+
+/// An active replica's standing, at a first and a second look.
+type Looks = (Option<Standing>, Option<Standing>);
+
+fn lag((own_first, own): Looks, (other, other_later): Looks) -> Option<u64> {
+    let (own, other) = (own?, other?);
+    // Two quiet replicas can differ with neither ahead, as by a promise.
+    let is_quiet = own_first == Some(own) && other_later == Some(other);
+    Some(own.lag(other).max(u64::from(is_quiet && own != other && other.lag(own) == 0)))
 }

@@ -31,7 +31,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rexkv_client::Client;
-pub use rexkv_http::count_dropped_log_line;
 use rexkv_net::{Address, Config, ConfigError, Endpoint};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;

@@ -32,19 +32,25 @@ pub struct CharterError(String);
 #[derive(Clone)]
 pub struct Preload(Context);
 
-const RECORD_VERSION: u8 = 1;
+/// Version 2 adds `hybrid` mode. The other modes keep version 1, so that every release reads them.
+fn record_version(genesis: &Genesis) -> u8 {
+    if genesis.layout.mode().reviver().is_some() { 2 } else { 1 }
+}
 
 impl Charter {
     pub fn create(genesis: &Genesis) -> Result<Self, CharterError> {
-        let record = postcard::to_extend(genesis, vec![RECORD_VERSION]);
+        let record = postcard::to_extend(genesis, vec![record_version(genesis)]);
         Self::parse(record.map_err(|error| CharterError(error.to_string()))?)
     }
 
     pub fn parse(record: Vec<u8>) -> Result<Self, CharterError> {
-        let Some((&RECORD_VERSION, body)) = record.split_first() else {
+        let Some((&version @ (1 | 2), body)) = record.split_first() else {
             return Err(CharterError("it is in a format that needs a newer rexkv".into()));
         };
         let genesis: Genesis = decode(body).map_err(|error| CharterError(error.to_string()))?;
+        if version != record_version(&genesis) {
+            return Err(CharterError("its version is not that of its mode".into()));
+        }
         if genesis.nonces.len() != genesis.layout.replicas() {
             return Err(CharterError("it does not hold one nonce for each replica".into()));
         }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
 
-use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet};
+use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet, Reviver};
 use serde::Deserialize;
 
 use crate::ClusterId;
@@ -25,6 +25,8 @@ pub struct Config {
     pub cert: PathBuf,
     pub key: PathBuf,
     pub amendment: Option<PathBuf>,
+    /// A client refuses a `hybrid` cluster that has been revived more often than this.
+    pub max_revivals: Option<u64>,
     #[serde(default)]
     pub replica: ReplicaSettings,
     pub attestation: Option<ProviderConfig>,
@@ -52,6 +54,7 @@ pub struct InitSettings {
     pub down: Option<usize>,
     pub faulty: Option<usize>,
     pub rollbacks: Option<usize>,
+    pub revive: Option<Reviver>,
     pub policy: Option<PathBuf>,
 }
 
@@ -61,6 +64,7 @@ pub enum ModeName {
     Rex,
     Durable,
     Volatile,
+    Hybrid,
 }
 
 /// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
@@ -77,8 +81,11 @@ pub struct Address {
 pub struct Bytes(pub usize);
 
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
+#[error("{message}")]
+pub struct ConfigError {
+    message: String,
+    can_pass: bool,
+}
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -126,6 +133,13 @@ impl Config {
             self.error("it has no [init] table: use the admin.toml that `rexkv new` wrote")
         })?;
         let mode = match (init.mode, init.down, init.faulty, init.rollbacks) {
+            (ModeName::Hybrid, down, None, None) => Mode::Hybrid {
+                down: down.unwrap_or(Mode::rex_for(self.peers.len()).spare()),
+                reviver: init.revive.unwrap_or_default(),
+            },
+            _ if init.revive.is_some() => {
+                return Err(self.error("in [init], `revive` is for mode hybrid"));
+            }
             (ModeName::Rex, None, None, None) => Mode::rex_for(self.peers.len()),
             (ModeName::Rex, Some(down), None, None) => Mode::Rex { down },
             (ModeName::Durable, None, Some(faulty), rollbacks) => {
@@ -134,8 +148,8 @@ impl Config {
             (ModeName::Volatile, None, Some(faulty), None) => Mode::Volatile { faulty },
             _ => {
                 return Err(self.error(
-                    "in [init], mode rex takes `down`, durable takes `faulty` and `rollbacks`, \
-                     and volatile takes `faulty`",
+                    "in [init], modes rex and hybrid take `down`, durable takes `faulty` and \
+                     `rollbacks`, and volatile takes `faulty`",
                 ));
             }
         };
@@ -273,13 +287,22 @@ impl fmt::Display for Bytes {
 
 impl ConfigError {
     pub fn in_file(path: &Path, problem: impl fmt::Display) -> Self {
-        Self(format!("{}: {problem}", path.display()))
+        Self { message: format!("{}: {problem}", path.display()), can_pass: false }
+    }
+
+    /// Marks a problem with something that the config names, which may mend itself.
+    pub fn passing_if(self, can_pass: bool) -> Self {
+        Self { can_pass, ..self }
+    }
+
+    pub fn can_pass(&self) -> bool {
+        self.can_pass
     }
 }
 
 /// For the errors of [`read_text`], which name their file.
 impl From<io::Error> for ConfigError {
     fn from(error: io::Error) -> Self {
-        Self(error.to_string())
+        Self { message: error.to_string(), can_pass: false }
     }
 }

@@ -14,6 +14,8 @@ pub const MAX_FRAME_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 
 const HEADER_BYTES: usize = 4;
 const FIRST_READ_BYTES: usize = 4 << 10;
+/// The most that is read beyond the frame in hand.
+const READ_BYTES: usize = 32 << 10;
 /// A buffer that grew past this for one large frame is given back afterwards.
 const KEPT_BYTES: usize = 4 << 20;
 
@@ -23,6 +25,8 @@ pub struct FrameReader<R> {
     buffer: BytesMut,
     /// How much to read at once. It grows only as fast as the peer really sends.
     appetite: usize,
+    /// The most that the buffer has held since it was trimmed.
+    peak_bytes: usize,
 }
 
 /// Gathers frames, so that many go out in one write.
@@ -34,7 +38,7 @@ pub struct FrameWriter<W> {
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
     pub fn new(input: R) -> Self {
-        Self { input, buffer: BytesMut::new(), appetite: FIRST_READ_BYTES }
+        Self { input, buffer: BytesMut::new(), appetite: FIRST_READ_BYTES, peak_bytes: 0 }
     }
 
     /// Waits for a frame. Cancelling it loses nothing.
@@ -47,14 +51,42 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             if let Some(message) = self.buffered_within(limit)? {
                 return Ok(message);
             }
-            self.buffer.reserve(self.appetite);
-            let mut room = (&mut self.buffer).limit(self.appetite);
-            match self.input.read_buf(&mut room).await? {
-                0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
-                read if read == self.appetite => self.appetite = (read * 2).min(256 << 10),
-                _ => {}
+            self.read_more().await?;
+        }
+    }
+
+    /// Waits for the next frame to begin, and returns the length that it claims.
+    pub async fn next_length(&mut self) -> io::Result<usize> {
+        loop {
+            match self.claimed_length() {
+                Some(length) => return Ok(length.min(MAX_FRAME_BYTES)),
+                None => self.read_more().await?,
             }
         }
+    }
+
+    /// Gives back the memory that large frames have left, for a process with many links.
+    pub fn trim(&mut self) {
+        if std::mem::take(&mut self.peak_bytes) > 2 * READ_BYTES {
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+    }
+
+    async fn read_more(&mut self) -> io::Result<()> {
+        let missing = self.claimed_length().unwrap_or(0).saturating_sub(self.buffer.len());
+        let wanted = self.appetite.min(missing.max(READ_BYTES));
+        self.buffer.reserve(wanted);
+        match self.input.read_buf(&mut (&mut self.buffer).limit(wanted)).await? {
+            0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
+            read if read == self.appetite => self.appetite = (read * 2).min(256 << 10),
+            _ => {}
+        }
+        self.peak_bytes = self.peak_bytes.max(self.buffer.len());
+        Ok(())
+    }
+
+    fn claimed_length(&self) -> Option<usize> {
+        self.buffer.first_chunk().map(|&header| u32::from_be_bytes(header) as usize)
     }
 
     /// The next frame, if all of it has been read already.
@@ -97,6 +129,13 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
         let length = self.buffer.len() - start - HEADER_BYTES;
         debug_assert!(length <= MAX_FRAME_BYTES, "batches are cut to fit a frame");
         self.buffer[start..][..HEADER_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
+    }
+
+    /// See [`FrameReader::trim`].
+    pub fn trim(&mut self) {
+        if self.buffer.capacity() > 2 * READ_BYTES && self.buffer.is_empty() {
+            self.buffer = Vec::new();
+        }
     }
 
     /// For tests that send bytes which are no frame.

@@ -1,5 +1,7 @@
 //! What a replica says about itself.
 
+use rexkv_proto::Standing;
+use rexkv_proto::revival::Candidate;
 use serde::{Deserialize, Serialize};
 
 use crate::ClusterId;
@@ -26,6 +28,10 @@ pub struct Status {
     /// Why it has none to each of the others.
     pub link_problems: Vec<String>,
     pub version: String,
+    /// Absent before wire version 2, and unless the replica is in a cluster.
+    pub standing: Option<Standing>,
+    /// Present in `hybrid` mode.
+    pub candidate: Option<Candidate>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -38,6 +44,8 @@ pub enum State {
     Superseded,
     Damaged,
     Draining,
+    /// It waits for room on its disk.
+    Stalled,
     /// A state of a later release.
     #[default]
     #[serde(other)]
@@ -45,7 +53,7 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::WaitingForInit,
         Self::Recovering,
         Self::Active,
@@ -53,6 +61,7 @@ impl State {
         Self::Superseded,
         Self::Damaged,
         Self::Draining,
+        Self::Stalled,
     ];
 
     pub fn name(self) -> &'static str {
@@ -64,6 +73,7 @@ impl State {
             Self::Superseded => "superseded",
             Self::Damaged => "damaged",
             Self::Draining => "draining",
+            Self::Stalled => "stalled",
             Self::Unknown => "unknown",
         }
     }

@@ -16,7 +16,7 @@ use rustls::{
 };
 use zeroize::Zeroizing;
 
-use crate::wire::ALPN;
+use crate::wire::VERSIONS;
 use crate::{Config, ConfigError, Role};
 use rexkv_files::read_text;
 
@@ -104,8 +104,8 @@ impl Tls {
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.enable_sni = false;
-        client.alpn_protocols = vec![ALPN.to_vec()];
-        server.alpn_protocols = vec![ALPN.to_vec()];
+        client.alpn_protocols = VERSIONS.map(|(name, _)| name.to_vec()).into();
+        server.alpn_protocols = VERSIONS.map(|(name, _)| name.to_vec()).into();
         Ok(Self { role, client: Arc::new(client), server: Arc::new(server), expires })
     }
 }

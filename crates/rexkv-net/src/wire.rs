@@ -1,8 +1,10 @@
-//! The messages of a link, version 1. Fields and variants are encoded by position: never reorder
+//! The messages of a link. Fields and variants are encoded by position: never reorder
 //! or change them. `docs/wire.md` says how the format evolves.
 
 use rexkv_proto::encoding::bounded;
 use rexkv_proto::message::{BATCH_ITEMS, Entry, PeerReply, PeerRequest, Reply, Request};
+pub use rexkv_proto::replica::Wire;
+use rexkv_proto::revival::Revival;
 use rexkv_proto::{BootNonce, Key, Value};
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +12,8 @@ use crate::ClusterId;
 
 /// TLS negotiates the version, so frames carry none.
 pub const ALPN: &[u8] = b"rexkv/1";
+/// Version 2 only adds variants. The first of these that both ends know is used.
+pub const VERSIONS: [(&[u8], Wire); 2] = [(b"rexkv/2", Wire::V2), (ALPN, Wire::V1)];
 
 /// The first frame of a link, from the replica that accepted it: a welcome, or why not.
 pub type Greeting = Result<Welcome, String>;
@@ -55,6 +59,10 @@ pub enum Admin {
     Dump {
         after: Option<Key>,
     },
+    /// From version 2 on: what SIGHUP does.
+    Reload,
+    /// From version 2 on.
+    Revive(Revival),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

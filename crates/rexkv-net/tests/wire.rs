@@ -1,4 +1,4 @@
-//! Version 1 of the wire format: its bytes never change, and no bytes upset its decoders.
+//! The wire format: its bytes never change, and no bytes upset its decoders.
 
 use std::fmt::Debug;
 use std::io::ErrorKind;
@@ -12,10 +12,15 @@ use proptest::test_runner::RngSeed;
 use rexkv_net::frame::{FrameReader, MAX_FRAME_BYTES, decode, encode};
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
 use rexkv_net::{Charter, ClusterId};
-use rexkv_proto::message::Entry;
 use rexkv_proto::message::*;
 use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
-use rexkv_proto::{BootNonce, CrashVector, Incarnation, Key, Value};
+use rexkv_proto::revival::{Candidate, Pedigree, Revival};
+use rexkv_proto::rules::Sound;
+use rexkv_proto::span::{Cut, Detail, Items, Span};
+use rexkv_proto::table::Table;
+use rexkv_proto::{
+    BootNonce, CrashVector, Genesis, Incarnation, Key, Layout, Mode, Reviver, Value,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -140,6 +145,50 @@ fn read_all<T: DeserializeOwned>(stream: &[u8]) -> (Vec<T>, ErrorKind, usize) {
             Poll::Pending => unreachable!("a slice never blocks"),
         }
     }
+}
+
+#[test]
+fn the_bytes_that_version_2_adds_never_change() {
+    let revival = Revival { number: 1_000_000_000, nonces: vec![Some(NONCE), None] };
+    let spans = vec![
+        Span { from: Cut::Start, to: Cut::After(key()) },
+        Span { from: Cut::After(key()), to: Cut::End },
+    ];
+    let read_spans =
+        [Detail::Digests(64), Detail::Stamps, Detail::Entries].map(|detail| PeerAsk::ReadSpans {
+            incarnation: INCARNATION,
+            is_revival: true,
+            spans: spans.clone(),
+            detail,
+            limit: 7,
+        });
+    let asks = read_spans.into_iter().chain([PeerAsk::Probe, PeerAsk::Join(revival.clone())]);
+    let mut requests: Vec<_> =
+        asks.map(|ask| ToReplica::Peer(PeerRequest { id: PEER_ID, ask })).collect();
+    requests.extend([Admin::Reload, Admin::Revive(revival)].map(ToReplica::Admin));
+
+    // From a real table, because peers must also agree on how digests and fingerprints are made.
+    let mut table = Table::new(0);
+    table.merge(Entry { key: key(), cell: cell() });
+    let items = [Detail::Digests(64), Detail::Stamps, Detail::Entries].map(|detail| {
+        let (items, more) = Items::of(&table, &spans, detail, 7, Sound);
+        PeerAnswer::Spans { crash_vector: Arc::default(), items, more }
+    });
+    let pedigree = Pedigree { highest: 3, whole: true };
+    let candidate =
+        Candidate { nonce: NONCE, pedigree, joined: 4, is_active: true, is_reviving: false };
+    let probed =
+        PeerAnswer::Probed { crash_vector: Arc::default(), standing: table.standing(), candidate };
+    let answers = items.into_iter().chain([probed, PeerAnswer::Joined, PeerAnswer::Declined]);
+    let replies: Vec<_> =
+        answers.map(|answer| FromReplica::Peer(PeerReply { id: PEER_ID, answer })).collect();
+
+    let layout = Layout::new(1, Mode::Hybrid { down: 0, reviver: Reviver::Auto }).unwrap();
+    let genesis = Genesis { layout, nonces: vec![NONCE], preload: None, policy: None };
+    let record = Charter::create(&genesis).unwrap().record().to_vec();
+    let all = [bodies(&requests), bodies(&replies), vec![record]].concat();
+    let lines: String = all.iter().map(|body| hex::encode(body) + "\n").collect();
+    assert_eq!(lines, include_str!("wire-v2.hex"));
 }
 
 #[test]

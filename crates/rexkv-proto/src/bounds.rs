@@ -14,6 +14,29 @@ pub enum Mode {
     Durable { faulty: usize, rollbacks: usize },
     /// A2: a restarted replica takes writes and never answers reads. `faulty` is the paper's k.
     Volatile { faulty: usize },
+    /// TEE-Rex with a log under each replica, which only a revival trusts.
+    Hybrid { down: usize, reviver: Reviver },
+}
+
+/// Who may revive a `hybrid` cluster. A host can cause a blackout at will, so this is fixed in the
+/// genesis record.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reviver {
+    /// The admin.
+    #[default]
+    Approve,
+    /// The replicas too, once all of them are back.
+    Auto,
+}
+
+impl Reviver {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Approve => "approve",
+            Self::Auto => "auto",
+        }
+    }
 }
 
 /// A mode with enough replicas for it.
@@ -62,7 +85,18 @@ impl Mode {
             Self::Rex { .. } => "rex",
             Self::Durable { .. } => "durable",
             Self::Volatile { .. } => "volatile",
+            Self::Hybrid { .. } => "hybrid",
         }
+    }
+
+    /// Whether a restarted replica takes a new incarnation and recovers from its peers.
+    pub fn recovers(self) -> bool {
+        matches!(self, Self::Rex { .. } | Self::Hybrid { .. })
+    }
+
+    /// Present in `hybrid` mode alone.
+    pub fn reviver(self) -> Option<Reviver> {
+        if let Self::Hybrid { reviver, .. } = self { Some(reviver) } else { None }
     }
 
     /// The largest d for this many replicas. For an odd number it is the clone-safe one.
@@ -73,7 +107,7 @@ impl Mode {
     /// How many replicas a write can do without.
     pub fn spare(self) -> usize {
         match self {
-            Self::Rex { down } => down,
+            Self::Rex { down } | Self::Hybrid { down, .. } => down,
             Self::Durable { faulty, .. } | Self::Volatile { faulty } => faulty,
         }
     }
@@ -124,14 +158,15 @@ impl Layout {
         match self.mode {
             // As in the paper's first figure. The "k+1" in the proof for A1 is a slip.
             Mode::Durable { .. } => self.write_quorum(),
-            Mode::Rex { .. } | Mode::Volatile { .. } => self.mode.spare() + 1,
+            Mode::Rex { .. } | Mode::Hybrid { .. } | Mode::Volatile { .. } => self.mode.spare() + 1,
         }
     }
 
-    /// How many replicas keep their state on disk: the first 2k+r+1, in A1 alone.
+    /// How many replicas keep their state on disk: the first 2k+r+1 in A1, and all in `hybrid`.
     pub fn disks(self) -> usize {
         match self.mode {
             Mode::Durable { .. } => self.mode.fewest_replicas(),
+            Mode::Hybrid { .. } => self.replicas,
             Mode::Rex { .. } | Mode::Volatile { .. } => 0,
         }
     }
@@ -143,13 +178,14 @@ impl Layout {
     /// Whether any number of copies of any replica may run. It takes n = 2d+1: with a smaller d,
     /// two recoveries can use disjoint donors and never learn of each other.
     pub fn is_clone_safe(self) -> bool {
-        matches!(self.mode, Mode::Rex { down } if self.replicas == 2 * down + 1)
+        self.mode.recovers() && self.replicas == 2 * self.mode.spare() + 1
     }
 
     /// With `active` replicas that can answer reads, how many of them can lose their memory at
     /// once while a read quorum remains. `None` where a restart loses nothing.
     pub fn restarts_left(self, active: usize) -> Option<usize> {
-        (self.disks() == 0).then(|| active.saturating_sub(self.read_quorum()))
+        (!matches!(self.mode, Mode::Durable { .. }))
+            .then(|| active.saturating_sub(self.read_quorum()))
     }
 }
 

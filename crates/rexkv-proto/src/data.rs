@@ -11,6 +11,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const MAX_KEY_BYTES: usize = 4096;
 pub const MAX_VALUE_BYTES: usize = 16 << 20;
+/// The longest counter: `i64::MIN` in decimal.
+pub const NUMBER_BYTES: usize = 20;
 
 /// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes. Cheap to clone.
 #[derive(Clone)]
@@ -61,18 +63,6 @@ impl Value {
 
     pub fn from_number(number: i64) -> Self {
         Self(number.to_string().as_bytes().into())
-    }
-
-    /// Becomes equal to `new`. A small value that nobody shares keeps its memory, which spares the
-    /// allocator a cache miss on each side.
-    #[inline]
-    pub(crate) fn overwrite(&mut self, new: Self) {
-        match Arc::get_mut(&mut self.0) {
-            Some(bytes) if bytes.len() == new.len() && new.len() <= 1024 => {
-                bytes.copy_from_slice(&new)
-            }
-            _ => *self = new,
-        }
     }
 
     /// Reads canonical decimal text, as Redis does: no sign but `-`, no padding, no spaces.

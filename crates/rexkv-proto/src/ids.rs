@@ -154,6 +154,30 @@ impl fmt::Debug for ReplicaSet {
     }
 }
 
+impl Incarnation {
+    /// A revival takes the next multiple of this, and recoveries count on from there. So every
+    /// reply says how many revivals its sender has been through.
+    const REVIVAL_STEP: u64 = 1_000_000_000;
+    /// One that follows a failed attempt takes the next multiple of this.
+    const ATTEMPT_STEP: u64 = 1_000_000;
+
+    pub fn revivals(self) -> u64 {
+        self.number / Self::REVIVAL_STEP
+    }
+
+    /// Whether a revival gave this one out, rather than a process choosing it.
+    pub(crate) fn is_from_revival(self) -> bool {
+        self.revivals() > 0 && self.number.is_multiple_of(Self::ATTEMPT_STEP)
+    }
+
+    /// The number for a revival of a replica that has seen `highest`, and has joined an attempt
+    /// with the number `joined`. An attempt that raised no incarnation counts as no revival.
+    pub(crate) fn number_of_revival(highest: u64, joined: u64) -> u64 {
+        let next = |number: u64, step: u64| (number / step + 1).saturating_mul(step);
+        next(highest, Self::REVIVAL_STEP).max(next(joined, Self::ATTEMPT_STEP))
+    }
+}
+
 impl CrashVector {
     pub fn get(&self, id: ReplicaId) -> Incarnation {
         self.0.get(id.index()).copied().unwrap_or_default()

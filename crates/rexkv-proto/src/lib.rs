@@ -10,6 +10,7 @@
 //! [`Replica`].
 
 mod access;
+mod batch;
 pub mod bounds;
 pub mod client;
 mod data;
@@ -21,16 +22,20 @@ pub mod quorum;
 pub mod register;
 pub mod replica;
 pub mod retransmit;
+pub mod revival;
 pub mod rules;
+pub mod span;
+mod standing;
 pub mod table;
 
 pub use access::Access;
-pub use bounds::{Layout, Mode};
+pub use bounds::{Layout, Mode, Reviver};
 pub use client::Client;
-pub use data::{Key, LimitError, MAX_KEY_BYTES, MAX_VALUE_BYTES, Value};
+pub use data::{Key, LimitError, MAX_KEY_BYTES, MAX_VALUE_BYTES, NUMBER_BYTES, Value};
 pub use genesis::Genesis;
 pub use ids::{BootNonce, CrashVector, Incarnation, MAX_REPLICAS, ReplicaId, ReplicaSet};
 pub use replica::Replica;
+pub use standing::Standing;
 
 /// Time since an origin of the driver's choice. It paces retries; safety never depends on it.
 pub type Time = std::time::Duration;

@@ -7,16 +7,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::batch::{BATCH_BYTES, BATCH_ITEMS, Entry, ITEM_OVERHEAD_BYTES};
 use crate::encoding::{bounded, fixed_width};
 use crate::register::{Ballot, Cell, Stored, Tag};
-use crate::{BootNonce, CrashVector, Incarnation, Key, MAX_REPLICAS};
-
-/// The most items, rows or entries in one message.
-pub const BATCH_ITEMS: usize = 2048;
-/// A message takes no further item once it weighs this much.
-pub const BATCH_BYTES: usize = 256 << 10;
-/// An upper estimate of what an item encodes to, apart from its key, value and record.
-pub const ITEM_OVERHEAD_BYTES: usize = 96;
+use crate::revival::{Candidate, Revival};
+use crate::span::{Detail, Items, Span};
+use crate::{BootNonce, CrashVector, Incarnation, Key, MAX_REPLICAS, Standing};
 
 /// Names one round of one operation. A client starts `task` at random and only counts up.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -150,11 +146,30 @@ pub enum PeerAsk {
     /// READ(preCV).
     ReadPreCv,
     /// WRITE(preCV) or WRITE(CV), with the receiver's highest incarnation known to the sender.
-    Write { claim: Claim, yours: Incarnation },
+    Write {
+        claim: Claim,
+        yours: Incarnation,
+    },
     /// READ(CV).
     ReadCv,
     /// READ(State) for the range of keys after `after`.
-    ReadState { incarnation: Incarnation, after: Option<Key>, limit: u32 },
+    ReadState {
+        incarnation: Incarnation,
+        after: Option<Key>,
+        limit: u32,
+    },
+    // The rest are sent only on links of wire version 2.
+    /// READ(State) for some spans. In a revival, a donor that is not active answers it too.
+    ReadSpans {
+        incarnation: Incarnation,
+        is_revival: bool,
+        #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
+        spans: Vec<Span>,
+        detail: Detail,
+        limit: u32,
+    },
+    Probe,
+    Join(Revival),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -174,6 +189,20 @@ pub enum PeerAnswer {
     Cv(Arc<CrashVector>),
     State(StateRange),
     NotReady,
+    Spans {
+        crash_vector: Arc<CrashVector>,
+        items: Items,
+        /// If so, nothing has been said of the keys after the last item.
+        more: bool,
+    },
+    Probed {
+        crash_vector: Arc<CrashVector>,
+        standing: Standing,
+        candidate: Candidate,
+    },
+    Joined,
+    /// This process is not in that revival, and never will be.
+    Declined,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -184,13 +213,6 @@ pub struct StateRange {
     #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
     pub entries: Vec<Entry>,
     pub more: bool,
-}
-
-/// One key with its state, as it travels to a recovering peer or to the disk.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Entry {
-    pub key: Key,
-    pub cell: Cell,
 }
 
 impl Ask {
@@ -234,13 +256,6 @@ impl Answer {
             _ => 0,
         };
         ITEM_OVERHEAD_BYTES + body
-    }
-}
-
-impl Entry {
-    /// An upper estimate of the encoded size.
-    pub fn weight(&self) -> usize {
-        ITEM_OVERHEAD_BYTES + self.key.len() + self.cell.stored.weight()
     }
 }
 

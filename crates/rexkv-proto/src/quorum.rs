@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{CrashVector, Layout, ReplicaId, ReplicaSet};
+use crate::{CrashVector, Incarnation, Layout, ReplicaId, ReplicaSet};
 
 /// Counts the replies to one round, and discards each that another reply shows to be outdated.
 ///
@@ -39,6 +39,11 @@ impl Tally {
         true
     }
 
+    /// Whether a reply in this round knows a later life of replica `id`.
+    pub fn outdates(&self, id: ReplicaId, life: Incarnation) -> bool {
+        self.highest.as_ref().is_some_and(|highest| highest.get(id) > life)
+    }
+
     /// The replicas whose replies stand.
     #[inline]
     pub fn members(&self) -> ReplicaSet {
@@ -66,7 +71,6 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Incarnation;
     use crate::rules::Sound;
 
     fn id(number: usize) -> ReplicaId {

@@ -91,6 +91,29 @@ pub struct Cell {
     pub promise: Option<Box<Ballot>>,
 }
 
+/// What a table knows of a cell without copying it out. The default is that of an absent key.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Head {
+    pub tag: Tag,
+    pub promise: Option<Ballot>,
+    /// See [`Record::changes`].
+    pub changes: u64,
+    pub value_bytes: Option<usize>,
+    /// See [`Stored::weight`].
+    pub weight: usize,
+}
+
+impl Head {
+    /// See [`Cell::is_contested`].
+    pub fn is_contested(&self) -> bool {
+        self.tag.ballot.is_some() && self.promise > self.tag.ballot
+    }
+}
+
+pub(crate) fn record_weight(clients: usize) -> usize {
+    128 + 26 * clients
+}
+
 impl Stored {
     #[inline]
     pub fn ballot(&self) -> Option<Ballot> {
@@ -113,7 +136,7 @@ impl Stored {
     /// An upper estimate of the bytes that the value and its record take, in memory or encoded.
     #[inline]
     pub fn weight(&self) -> usize {
-        let record = self.record().map_or(0, |record| 128 + 26 * record.recent.len());
+        let record = self.record().map_or(0, |record| record_weight(record.recent.len()));
         self.value.as_ref().map_or(0, |value| value.len()) + record
     }
 }
@@ -161,12 +184,7 @@ impl Cell {
         let newer = other.stored.tag() > self.stored.tag();
         let promised = other.promise > self.promise;
         if newer {
-            let Stored { timestamp, value, accepted } = other.stored;
-            (self.stored.timestamp, self.stored.accepted) = (timestamp, accepted);
-            match (&mut self.stored.value, value) {
-                (Some(old), Some(new)) => old.overwrite(new),
-                (old, new) => *old = new,
-            }
+            self.stored = other.stored;
         }
         if promised {
             self.promise = other.promise;

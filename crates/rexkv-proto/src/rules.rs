@@ -68,6 +68,13 @@ named! {
         FailedCompareSkipsCommit "failed-compare-skips-commit" "a failed comparison commits nothing",
         RetryAppliesTwice "retry-applies-twice" "a retry does not look for itself in the record",
         AckBeforeSync "ack-before-sync" "a durable replica answers before its disk has synced",
+        RepairSkipsLog "repair-skips-log" "what background repair fetches is not written to disk",
+        RepairSkipsDeletes "repair-skips-deletes" "background repair leaves tombstones out",
+        DigestOmitsPromises "digest-omits-promises" "a digest covers tags but not promises",
+        ActiveBeforeSync "active-before-sync" "a hybrid replica serves what it recovered, unlogged",
+        ServesFromLog "serves-from-log" "a restarted hybrid replica is active at once",
+        RevivalKeepsIncarnations "revival-keeps-incarnations" "a revival raises no incarnation",
+        RevivalTrustsOneLog "revival-trusts-one-log" "a revival merges nothing",
     }
 }
 
@@ -90,5 +97,11 @@ named! {
         RetryFoundItself "retry-found-itself" "a retry found its earlier attempt applied",
         RetryCannotTell "retry-cannot-tell" "a retry could not tell, and reported so",
         HeldForDisk "held-for-disk" "a reply waited for a sync",
+        DigestMatched "digest-matched" "a digest stood in for a donor's entries",
+        StampDiffered "stamp-differed" "a comparison went down to one key",
+        Repaired "repaired" "background repair brought an active replica a change",
+        Revived "revived" "a replica finished a revival",
+        RevivalGivenUp "revival-given-up" "a replica left a revival that could not finish",
+        LeftOut "left-out" "a survivor learned of a revival, and recovered again",
     }
 }

@@ -4,39 +4,55 @@
 //! memory that a slow reader can hold, and what lets requests pile up into batches.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Accepted, Link, Role};
 use rexkv_proto::Access;
-use rexkv_proto::message::{Answer, BATCH_BYTES, PeerAnswer, PeerReply, Reply, Request};
+use rexkv_proto::message::{
+    Answer, Ask, BATCH_BYTES, PeerAnswer, PeerReply, Reply, Request, RequestId,
+};
 use rexkv_proto::replica::Held;
 
+use crate::buffers::{SMALL_BYTES, Share};
 use crate::node::Node;
 
 /// The most replies of one link that share a sync.
 const HELD_REPLIES: usize = 8;
+/// A link that has waited this long for the disk is closed, since its other end may be long gone.
+const DISK_TIME: Duration = Duration::from_secs(10);
 
 struct Connection<'a> {
-    node: &'a Node,
+    node: &'a Arc<Node>,
     link: Link,
     held: Vec<Held<FromReplica>>,
+    /// Whether it waits for memory. Peers and the admin, who are few, never do.
+    is_rationed: bool,
+    /// What the replies take that have not left yet.
+    replies: Share<'a>,
 }
 
+type Items = std::vec::IntoIter<(RequestId, Ask)>;
+
 pub(crate) async fn serve(
-    node: &Node,
+    node: &Arc<Node>,
     Accepted { link, role, member }: Accepted,
+    is_rationed: bool,
 ) -> io::Result<()> {
-    let mut connection = Connection { node, link, held: Vec::new() };
+    let replies = node.buffers.replies.share();
+    let mut connection = Connection { node, link, held: Vec::new(), is_rationed, replies };
     let access = role.access();
     let mut draining = node.draining.subscribe();
     let mut drain = std::pin::pin!(async { _ = draining.wait_for(|&draining| draining).await });
     loop {
-        let mut next = tokio::select! {
+        let (message, _share) = tokio::select! {
             biased;
             () = &mut drain => return connection.link.writer.close().await,
-            message = connection.link.reader.next() => Some(message?),
+            received = connection.receive() => received?,
         };
+        let mut next = Some(message);
         while let Some(message) = next {
             if let Err(reason) = connection.handle(message, &role, access.as_ref(), member).await? {
                 connection.link.writer.push(&FromReplica::Refused(reason));
@@ -45,10 +61,24 @@ pub(crate) async fn serve(
             next = connection.link.reader.buffered()?;
         }
         connection.flush().await?;
+        connection.link.writer.trim();
     }
 }
 
-impl Connection<'_> {
+impl<'a> Connection<'a> {
+    async fn receive(&mut self) -> io::Result<(ToReplica, Share<'a>)> {
+        let (pool, reader) = (&self.node.buffers.requests, &mut self.link.reader);
+        let (length, mut share) = (reader.next_length().await?, pool.share());
+        if length > SMALL_BYTES && self.is_rationed {
+            pool.wait_for_room().await;
+            // The frame, and what it decodes into.
+            share.grow(2 * length);
+        }
+        let message = share.during(reader.next()).await?;
+        reader.trim();
+        Ok((message, share))
+    }
+
     /// The inner error is a refusal, which ends the link.
     async fn handle(
         &mut self,
@@ -91,16 +121,57 @@ impl Connection<'_> {
         self.node.counters.requests.fetch_add(request.items.len() as u64, Ordering::Relaxed);
         let mut items = request.items.into_iter();
         while items.len() > 0 {
-            match self.node.with_replica(|replica| replica.handle_request(access, &mut items)) {
-                Some(held) => self.hold(held.map(FromReplica::Reply)).await?,
+            let mut small = self.make_room(&mut items).await?;
+            let items = small.as_mut().unwrap_or(&mut items);
+            match self.node.with_replica(|replica| replica.handle_request(access, items)) {
+                Some(held) => {
+                    self.replies.grow(if self.is_rationed { held.weight() } else { 0 });
+                    self.hold(held.map(FromReplica::Reply)).await?;
+                    if self.link.writer.pending_bytes() == 0 && self.held.is_empty() {
+                        self.replies.clear();
+                    }
+                }
                 None => {
-                    let items = items.by_ref().map(|(id, _)| (id, Answer::NotReady)).collect();
+                    let items = items.map(|(id, _)| (id, Answer::NotReady)).collect();
                     let reply = Reply { crash_vector: Default::default(), items };
                     self.push(&FromReplica::Reply(reply)).await?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// Waits until the disk and the memory can take more. While memory is short, it returns those
+    /// first items whose answers are small, if there are any.
+    async fn make_room(&mut self, items: &mut Items) -> io::Result<Option<Items>> {
+        let node = self.node;
+        let backlog = || node.with_replica(|r| r.is_backed_up().then(|| r.hold(()))).flatten();
+        if let Some(held) = node.storage.as_ref().and_then(|_| backlog()) {
+            self.synced(held).await?;
+        }
+        if !self.is_rationed || !node.buffers.replies.is_short() {
+            return Ok(None);
+        }
+        self.flush().await?;
+        let small = node.with_replica(|replica| {
+            let mut bytes = 0;
+            let fits = |(_, ask): &&(RequestId, Ask)| {
+                bytes += replica.answer_bytes(ask);
+                bytes <= SMALL_BYTES
+            };
+            items.as_slice().iter().take_while(fits).count()
+        });
+        if let Some(count @ 1..) = small {
+            return Ok(Some(items.take(count).collect::<Vec<_>>().into_iter()));
+        }
+        self.link.writer.trim();
+        node.buffers.replies.wait_for_room().await;
+        Ok(None)
+    }
+
+    async fn synced<T>(&self, held: Held<T>) -> io::Result<T> {
+        let released = tokio::time::timeout(DISK_TIME, self.node.release(held)).await;
+        released.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the disk does not answer"))
     }
 
     async fn hold(&mut self, reply: Held<FromReplica>) -> io::Result<()> {
@@ -114,8 +185,10 @@ impl Connection<'_> {
     async fn release_all(&mut self) -> io::Result<()> {
         let mut held = std::mem::take(&mut self.held);
         for reply in held.drain(..) {
-            let reply = self.node.release(reply).await;
-            self.push(&reply).await?;
+            let reply = self.synced(reply).await?;
+            self.link.writer.push(&reply);
+            drop(reply);
+            self.write_if_full().await?;
         }
         self.held = held;
         Ok(())
@@ -123,14 +196,20 @@ impl Connection<'_> {
 
     async fn push(&mut self, message: &FromReplica) -> io::Result<()> {
         self.link.writer.push(message);
+        self.write_if_full().await
+    }
+
+    async fn write_if_full(&mut self) -> io::Result<()> {
         if self.link.writer.pending_bytes() >= BATCH_BYTES {
-            self.link.writer.flush().await?;
+            self.replies.during(self.link.writer.flush()).await?;
         }
         Ok(())
     }
 
     async fn flush(&mut self) -> io::Result<()> {
         self.release_all().await?;
-        self.link.writer.flush().await
+        self.replies.during(self.link.writer.flush()).await?;
+        self.replies.clear();
+        Ok(())
     }
 }

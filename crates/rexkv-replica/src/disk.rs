@@ -1,7 +1,7 @@
-//! The thread between a `durable` replica and its sealed log.
+//! The thread between a replica and its sealed log.
 //!
-//! A record is a run of postcard-encoded entries. Entries merge in any order, which is why a
-//! compaction can copy the table piece by piece while new changes go into the same segment.
+//! Records merge in any order, which is why a compaction can copy the table piece by piece while
+//! new changes go into the same segment.
 
 use std::sync::Arc;
 use std::thread;
@@ -9,12 +9,14 @@ use std::thread;
 use rexkv_net::frame::encode;
 use rexkv_proto::Key;
 use rexkv_proto::message::{BATCH_BYTES, BATCH_ITEMS, Entry};
-use rexkv_proto::replica::{Position, Start};
+use rexkv_proto::replica::{Changes, Position, Start};
+use rexkv_proto::revival::Pedigree;
 use rexkv_proto::table::{KEY_OVERHEAD_BYTES, Usage};
 
 use crate::error::ServerError;
 use crate::log::{Log, LogError};
-use crate::node::{Node, Stage, empty_table};
+use crate::node::{Node, Stage};
+use crate::record::{PEDIGREE_FORMAT, encode_pedigree, replay};
 use crate::storage::Storage;
 
 /// A compaction begins at 1.75 times the live data and copies 8 bytes for each that clients add, so
@@ -26,26 +28,32 @@ const SMALL_LOG_BYTES: u64 = 1 << 20;
 /// What an entry takes in the log, beyond its key and value.
 const ENTRY_BYTES: usize = 32;
 
+/// A log, and in `hybrid` mode the pedigree that it holds.
+type Opened = (Log, Option<Pedigree>);
+
 struct Writer<'a> {
     node: &'a Node,
     storage: &'a Storage,
     log: Log,
     /// While compacting, the last key that has been copied.
     cursor: Option<Key>,
+    /// The last that the log was given. The replica's own may vouch for entries that it was not.
+    pedigree: Option<Pedigree>,
 }
 
 /// Reads the log, if there is one, and starts the thread.
 pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     let Some(storage) = &node.storage else { return Ok(()) };
-    let mut table = empty_table();
-    let replay = |record: &[u8]| decode_record(record, |entry| _ = table.merge(entry));
+    let (mut table, mut pedigree) = (node.empty_table(), Pedigree::default());
+    let replay = |record: &[u8]| replay(record, &mut table, &mut pedigree);
     let log = match Log::open(&storage.directory, &storage.secret, node.id.into(), replay) {
         Ok(log) => log,
         Err(error) if error.is_damage() => {
-            *node.stage() = Stage::Damaged(error.to_string());
+            *node.stage() =
+                Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up() };
             return spawn(node, None);
         }
-        Err(error) => return Err(node.config.error(error).into()),
+        Err(error) => return Err(node.config.error(&error).passing_if(error.can_pass()).into()),
     };
     let Some(log) = log else { return spawn(node, None) };
     let charter = node.endpoint.recognise(log.header(), false);
@@ -55,27 +63,21 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
                 tracing::info!("dropped {} unfinished bytes at the log's end", log.torn_bytes());
             }
             storage.set_disk_bytes(log.disk_bytes());
-            *node.stage() = node.running(&charter, table, Start::Restart);
-            spawn(node, Some(log))
+            *node.stage() = node.running(&charter, table, pedigree, Start::Restart);
+            let is_hybrid = charter.layout().mode().reviver().is_some();
+            spawn(node, Some((log, is_hybrid.then_some(pedigree))))
         }
         Err(error) => {
-            *node.stage() = Stage::Damaged(format!("its log cannot be used: {error}"));
+            *node.stage() = Stage::Damaged {
+                cause: format!("its log cannot be used: {error}"),
+                is_mix_up: true,
+            };
             spawn(node, None)
         }
     }
 }
 
-/// Calls `visit` with each entry of one record.
-pub fn decode_record(mut record: &[u8], mut visit: impl FnMut(Entry)) -> Result<(), String> {
-    while !record.is_empty() {
-        let (entry, rest) = postcard::take_from_bytes(record).map_err(|error| error.to_string())?;
-        visit(entry);
-        record = rest;
-    }
-    Ok(())
-}
-
-fn spawn(node: &Arc<Node>, log: Option<Log>) -> Result<(), ServerError> {
+fn spawn(node: &Arc<Node>, log: Option<Opened>) -> Result<(), ServerError> {
     let shared = node.clone();
     let thread = thread::Builder::new().name("disk".into()).spawn(move || {
         let Some(storage) = &shared.storage else { return };
@@ -84,16 +86,19 @@ fn spawn(node: &Arc<Node>, log: Option<Log>) -> Result<(), ServerError> {
             storage.fail(error);
         }
     });
-    thread.map(drop).map_err(|error| node.config.error(format!("no disk thread: {error}")).into())
+    thread.map(drop).map_err(|error| {
+        node.config.error(format!("no disk thread: {error}")).passing_if(true).into()
+    })
 }
 
-fn run(node: &Node, storage: &Storage, log: Option<Log>) -> Result<(), LogError> {
-    let Some(log) = log.map_or_else(|| create_log(node, storage), |log| Ok(Some(log)))? else {
+fn run(node: &Node, storage: &Storage, log: Option<Opened>) -> Result<(), LogError> {
+    let Some((log, pedigree)) =
+        log.map_or_else(|| create_log(node, storage), |log| Ok(Some(log)))?
+    else {
         return Ok(());
     };
-    let mut writer = Writer { node, storage, log, cursor: None };
+    let mut writer = Writer { node, storage, log, cursor: None, pedigree };
     writer.report_durable(Position::START);
-    node.announce();
     while !storage.is_stopping() {
         if !writer.step()? {
             thread::park();
@@ -102,9 +107,14 @@ fn run(node: &Node, storage: &Storage, log: Option<Log>) -> Result<(), LogError>
     Ok(())
 }
 
-/// Waits for genesis or for the end of a refill, and writes the whole table as a new log.
-fn create_log(node: &Node, storage: &Storage) -> Result<Option<Log>, LogError> {
-    let ready = || node.with_replica(|r| r.is_active() && r.setup().layout.has_disk(node.id));
+/// Waits for genesis or for the end of a refill, and writes the whole table as a new log. A
+/// `hybrid` replica needs its log sooner, for the claims that it acknowledges while it recovers.
+fn create_log(node: &Node, storage: &Storage) -> Result<Option<Opened>, LogError> {
+    let ready = || {
+        node.with_replica(|r| {
+            (r.is_active() || r.pedigree().is_some()) && r.setup().layout.has_disk(node.id)
+        })
+    };
     while ready() != Some(true) {
         if storage.is_stopping() {
             return Ok(None);
@@ -112,14 +122,25 @@ fn create_log(node: &Node, storage: &Storage) -> Result<Option<Log>, LogError> {
         thread::park();
     }
     let charter = node.endpoint.charter().expect("a running replica has joined");
+    let pedigree = node.with_replica(|replica| replica.pedigree()).flatten();
     let (mut cursor, mut more) = (None, true);
     let records = std::iter::from_fn(|| {
         let mut record = Vec::new();
         more = more.then(|| copy_range(node, &mut cursor, &mut record))?;
         Some(record)
     });
-    Log::create(&storage.directory, &storage.secret, node.id.into(), charter.record(), records)
-        .map(Some)
+    let (records, format) =
+        (records.chain(pedigree.map(encode_pedigree)), pedigree.map_or(1, |_| PEDIGREE_FORMAT));
+    let Storage { directory, secret, .. } = storage;
+    let log = Log::create_in_format(
+        format,
+        directory,
+        secret,
+        node.id.into(),
+        charter.record(),
+        records,
+    )?;
+    Ok(Some((log, pedigree)))
 }
 
 /// Encodes the next range of the table into `record`, and returns whether more follow.
@@ -137,8 +158,10 @@ impl Writer<'_> {
         let polled = self.node.with_replica(|r| (r.poll_journal(), r.table().usage()));
         let (changes, usage) = polled.expect("a replica with a log keeps running");
         let mut written = 0;
-        if let Some((entries, position)) = changes {
+        if let Some(Changes { entries, pedigree, position }) = changes {
             written = self.append(&entries)?;
+            self.pedigree = pedigree.or(self.pedigree);
+            pedigree.map_or(Ok(()), |pedigree| self.log.append(&encode_pedigree(pedigree)))?;
             self.log.sync()?;
             self.report_durable(position);
         }
@@ -176,6 +199,8 @@ impl Writer<'_> {
             copied += record.len();
             if !more {
                 self.cursor = None;
+                self.pedigree
+                    .map_or(Ok(()), |pedigree| self.log.append(&encode_pedigree(pedigree)))?;
                 self.log.finish_compaction()?;
                 break;
             }

@@ -15,3 +15,14 @@ pub enum ServerError {
     #[error("the disk failed, and nothing that it lacks was acknowledged: {0}")]
     Disk(#[from] LogError),
 }
+
+impl ServerError {
+    /// Whether a later start may succeed with nothing changed, so that a supervisor should try.
+    pub fn can_pass(&self) -> bool {
+        match self {
+            Self::Config(error) => error.can_pass(),
+            Self::Listen(_, error) => error.kind() != io::ErrorKind::PermissionDenied,
+            Self::Disk(_) => true,
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! The replica process: it drives [`rexkv_proto::Replica`] with sockets, a clock and perhaps a disk.
 //! **Internal to rexkv: no API here is stable.**
 
+mod buffers;
 mod connection;
 mod disk;
 mod error;
@@ -9,8 +10,11 @@ pub mod log;
 mod membership;
 mod node;
 mod peers;
+mod record;
 mod report;
+mod seats;
 mod storage;
+mod systemd;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,12 +23,14 @@ use rexkv_net::{Address, Config};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-pub use self::disk::decode_record;
 pub use self::error::ServerError;
 use self::node::Node;
+pub use self::record::decode_record;
 
 /// How long a drain waits for slow readers to take their last replies.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
+
+type Boxed<T> = std::pin::Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[derive(Debug)]
 pub struct Server {
@@ -34,7 +40,7 @@ pub struct Server {
 }
 
 /// Rereads the config of a running [`Server`].
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Reloader(Arc<Node>);
 
 impl Server {
@@ -57,7 +63,13 @@ impl Server {
     }
 
     /// Serves until `shutdown`, then answers what it has begun and closes. A failed disk ends it too.
-    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServerError> {
+    ///
+    /// Boxed, so that all of the replica is compiled in this crate and not in its caller's.
+    pub fn run(self, shutdown: Boxed<()>) -> Boxed<Result<(), ServerError>> {
+        Box::pin(self.serve(shutdown))
+    }
+
+    async fn serve(self, shutdown: Boxed<()>) -> Result<(), ServerError> {
         let Self { node, listener, http } = self;
         let mut background = JoinSet::new();
         background.spawn(peers::keep_time(node.clone()));
@@ -69,6 +81,8 @@ impl Server {
             background.spawn(rexkv_http::serve(http, node.clone()));
         }
 
+        // Not once it is active: that can take an admin, and must not hold up the rest of a boot.
+        systemd::notify("READY=1");
         let mut connections = JoinSet::new();
         let result = tokio::select! {
             () = listener::accept(&node, listener, &mut connections) => Ok(()),
@@ -78,7 +92,7 @@ impl Server {
         node.draining.send_replace(true);
         if result.is_ok() {
             tracing::info!("draining");
-            _ = sd_notify::notify(&[sd_notify::NotifyState::Stopping]);
+            systemd::notify("STOPPING=1");
             _ = tokio::time::timeout(DRAIN_TIME, connections.join_all()).await;
         }
         node.stop_disk();
@@ -87,13 +101,9 @@ impl Server {
 }
 
 impl Reloader {
-    /// Takes new peer addresses, certificates and amendment. A bad config changes nothing.
-    pub fn reload(&self) {
-        let node = &self.0;
-        match Config::load(&node.config.path).and_then(|config| node.endpoint.reload(&config)) {
-            Ok(()) => tracing::info!("reloaded addresses and certificates"),
-            Err(error) => tracing::error!("not reloaded, and nothing changed: {error}"),
-        }
+    /// Logs whether it worked.
+    pub async fn reload(self) {
+        _ = tokio::task::spawn_blocking(move || self.0.reload()).await;
     }
 }
 

@@ -1,85 +1,116 @@
 //! Accepts connections, within bounds that strangers cannot use up.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rexkv_net::wire::FromReplica;
 use rexkv_net::{LinkError, Role};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, timeout_at};
 
 use crate::connection;
 use crate::node::Node;
+use crate::seats::{Seat, Seats};
 
-/// The most connections that have not shown a certificate yet. Beyond it the oldest is closed, so
-/// that silent ones cannot keep an honest newcomer out.
-const STRANGERS: usize = 512;
+/// When there are too many strangers the oldest is closed, so that silent ones cannot keep an honest
+/// newcomer out. It has had at least this long, or a crowd would leave nobody time to finish.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// A connection that has no seat yet.
+struct Stranger {
+    since: Instant,
+    task: AbortHandle,
+    pass: Weak<OwnedSemaphorePermit>,
+}
 
 pub(crate) async fn accept(node: &Arc<Node>, listener: TcpListener, tasks: &mut JoinSet<()>) {
-    let client_slots = Arc::new(Semaphore::new(node.config.replica.max_connections));
-    let mut strangers: VecDeque<(AbortHandle, Arc<AtomicBool>)> = VecDeque::new();
+    let seats = Arc::new(Seats::new(&node.config));
+    let (passes, failures) = (Arc::new(Semaphore::new(seats.strangers)), AtomicU64::new(0));
+    let mut strangers: VecDeque<Stranger> = VecDeque::new();
     loop {
-        let socket = match listener.accept().await {
-            Ok((socket, _)) => socket,
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
+        strangers.retain(|stranger| stranger.pass.strong_count() > 0);
+        let overdue = strangers.front().map_or_else(Instant::now, |oldest| oldest.since) + GRACE;
+        let Ok(Ok(pass)) = timeout_at(overdue, passes.clone().acquire_owned()).await else {
+            let oldest = strangers.pop_front().filter(|oldest| oldest.pass.strong_count() > 0);
+            oldest.inspect(|oldest| oldest.task.abort());
+            tokio::task::yield_now().await;
+            continue;
         };
-        while tasks.try_join_next().is_some() {}
-        strangers.retain(|(task, known)| !task.is_finished() && !known.load(Ordering::Relaxed));
-        if strangers.len() >= STRANGERS
-            && let Some((oldest, _)) = strangers.pop_front()
-        {
-            oldest.abort();
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                while tasks.try_join_next().is_some() {}
+                let owned = Arc::new(pass);
+                let (since, pass) = (Instant::now(), Arc::downgrade(&owned));
+                let task = tasks.spawn(admit(node.clone(), socket, owned, seats.clone()));
+                strangers.push_back(Stranger { since, task, pass });
+            }
+            Err(error) => {
+                if let Some(count) = worth_logging(&failures) {
+                    tracing::warn!("cannot accept a connection ({count} times so far): {error}");
+                }
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
         }
-        let known = Arc::new(AtomicBool::new(false));
-        let task = tasks.spawn(admit(node.clone(), socket, known.clone(), client_slots.clone()));
-        strangers.push_back((task, known));
     }
 }
 
-async fn admit(node: Arc<Node>, socket: TcpStream, known: Arc<AtomicBool>, slots: Arc<Semaphore>) {
+/// Counts an event. The first few are worth a line and then ever fewer, since a dialler keeps trying.
+fn worth_logging(counter: &AtomicU64) -> Option<u64> {
+    let count = counter.fetch_add(1, Ordering::Relaxed) + 1;
+    (count < 16 || count.is_power_of_two()).then_some(count)
+}
+
+async fn admit(
+    node: Arc<Node>,
+    socket: TcpStream,
+    pass: Arc<OwnedSemaphorePermit>,
+    seats: Arc<Seats>,
+) {
     let from = socket.peer_addr().map_or_else(|_| "?".into(), |address| address.to_string());
     let mut draining = node.draining.subscribe();
     let policy_changed = node.endpoint.policy_changed();
+    let (mut pass, mut seat) = (Some(pass), None);
+    let authenticated = |role: &Role| {
+        seat = seats.take(role);
+        pass.take_if(|_| seat.is_some());
+    };
     let accepted = tokio::select! {
-        accepted = node.endpoint.accept(socket, || known.store(true, Ordering::Relaxed)) => accepted,
+        accepted = node.endpoint.accept(socket, authenticated) => accepted,
         _ = draining.wait_for(|&draining| draining) => return,
     };
     let mut accepted = match accepted {
         Ok(accepted) => accepted,
         Err(LinkError::Unreachable(_)) => return,
         Err(LinkError::Refused(reason)) => {
-            // At the first few and then ever more rarely, because the dialler will keep trying.
-            let count = node.counters.refused_links.fetch_add(1, Ordering::Relaxed) + 1;
-            if count < 16 || count.is_power_of_two() {
+            if let Some(count) = worth_logging(&node.counters.refused_links) {
                 tracing::warn!("refused a link from {from} ({count} so far): {reason}");
             }
             return;
         }
     };
-    // Peers and admins take no slot: clients must not be able to block a recovery.
-    let slot = matches!(accepted.role, Role::Client(_)).then(|| slots.try_acquire());
-    if matches!(slot, Some(Err(_))) {
+    let Some(seat) = seat else {
+        node.counters.busy_links.fetch_add(1, Ordering::Relaxed);
         _ = accepted.link.writer.send(&FromReplica::Busy).await;
         return;
-    }
+    };
     node.counters.connections.fetch_add(1, Ordering::Relaxed);
-    let attested = matches!(accepted.role, Role::Replica(_));
+    let is_peer = matches!(accepted.role, Role::Replica(_));
+    let is_rationed = !is_peer && matches!(seat, Seat::Open { .. });
     let served = tokio::select! {
         biased;
-        _ = policy_changed, if attested => Ok(()),
-        served = connection::serve(&node, accepted) => served,
+        _ = policy_changed, if is_peer => Ok(()),
+        () = seat.lost() => Ok(()),
+        served = connection::serve(&node, accepted, is_rationed) => served,
     };
     if let Err(error) = served
-        && error.kind() == std::io::ErrorKind::InvalidData
+        && matches!(error.kind(), std::io::ErrorKind::InvalidData | std::io::ErrorKind::TimedOut)
+        && let Some(count) = worth_logging(&node.counters.closed_links)
     {
-        tracing::warn!("closed the link from {from}: {error}");
+        tracing::warn!("closed the link from {from} ({count} so far): {error}");
     }
     node.counters.connections.fetch_sub(1, Ordering::Relaxed);
 }

@@ -6,12 +6,13 @@ use rexkv_net::wire::{Admin, FromReplica};
 use rexkv_net::{Charter, LinkError, Preload};
 use rexkv_proto::message::{BATCH_ITEMS, Entry};
 use rexkv_proto::register::{Cell, Stored, Timestamp};
-use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::replica::{PROBE_INTERVAL, Setup, Start, hard_limit_bytes};
+use rexkv_proto::revival::Pedigree;
 use rexkv_proto::rules::Sound;
 use rexkv_proto::table::Table;
 use rexkv_proto::{Key, Replica, Value};
 
-use crate::node::{Node, Stage, empty_table};
+use crate::node::{Node, Stage};
 
 /// Who has shown a genesis record.
 #[derive(Debug, Clone, Copy)]
@@ -30,51 +31,82 @@ impl Node {
             return Err(LinkError::refused(reason));
         }
         self.endpoint.join(charter)?;
+        let is_hybrid = charter.layout().mode().reviver().is_some();
+        if is_hybrid
+            && self.storage.is_some()
+            && matches!(stage, Stage::Damaged { is_mix_up: false, .. })
+        {
+            if let Err(problem) = self.replace_log(stage, charter) {
+                tracing::error!("{problem}");
+            }
+            return Ok(());
+        }
         let Stage::Waiting(loaded) = stage else { return Ok(()) };
         let genesis = charter.genesis();
         // A founder of a restored cluster must hold exactly the data that the record names.
         let table = match (genesis.start_of(self.id, self.endpoint.nonce()), genesis.preload) {
-            (Start::Genesis, None) => Some(empty_table()),
+            (Start::Genesis, None) => Some(self.empty_table()),
             (Start::Genesis, Some(digest)) => {
                 loaded.take().filter(|loaded| loaded.1.digest() == digest).map(|loaded| loaded.0)
             }
             _ => None,
         };
         let needs_disk = charter.layout().has_disk(self.id);
+        let damaged = |cause: &str| Stage::Damaged { cause: cause.into(), is_mix_up: true };
         *stage = match table {
-            _ if needs_disk && self.storage.is_none() => Stage::Damaged(
-                "this replica must keep a log, and its config has no `data_dir`".into(),
-            ),
-            Some(table) => self.running(charter, table, Start::Genesis),
-            None if needs_disk => Stage::Damaged("its log is missing".into()),
-            None => self.running(charter, empty_table(), Start::Restart),
+            _ if needs_disk && self.storage.is_none() => {
+                damaged("this replica must keep a log, and its config has no `data_dir`")
+            }
+            Some(table) => self.running(charter, table, Pedigree::default(), Start::Genesis),
+            None if needs_disk && !is_hybrid => damaged("its log is missing"),
+            None => self.running(charter, self.empty_table(), Pedigree::default(), Start::Restart),
         };
         self.announce();
         Ok(())
     }
 
-    pub fn running(&self, charter: &Charter, table: Table, start: Start) -> Stage {
+    pub fn running(
+        &self,
+        charter: &Charter,
+        table: Table,
+        pedigree: Pedigree,
+        start: Start,
+    ) -> Stage {
         let setup = Setup {
             id: self.id,
             nonce: self.endpoint.nonce(),
             layout: charter.layout(),
-            quota_bytes: self.config.replica.memory_quota.0,
+            quota_bytes: self.quota_bytes(),
             range_keys: BATCH_ITEMS as u32,
+            probe_interval: PROBE_INTERVAL,
+            pedigree,
         };
         Stage::Running(Box::new(Replica::new(setup, table, start, Sound, self.now())))
     }
 
-    pub async fn handle_admin(&self, command: Admin) -> Result<FromReplica, String> {
+    pub async fn handle_admin(self: &Arc<Self>, command: Admin) -> Result<FromReplica, String> {
         match command {
             Admin::Init { record, replace_pin } => self.init(&record, replace_pin).await?,
             Admin::BeginLoad => match &mut *self.stage() {
                 Stage::Waiting(loaded) => {
-                    *loaded = Some(Box::new((empty_table(), Preload::default())));
+                    *loaded = Some(Box::new((self.empty_table(), Preload::default())));
                 }
                 _ => return Err(NOT_FRESH.into()),
             },
             Admin::Load(entries) => self.load(entries)?,
             Admin::Refill => self.refill()?,
+            Admin::Reload => {
+                let node = self.clone();
+                let reloaded = tokio::task::spawn_blocking(move || node.reload()).await;
+                let reloaded = reloaded.map_err(|error| error.to_string())?;
+                reloaded.map_err(|error| format!("not reloaded, and nothing changed: {error}"))?;
+            }
+            Admin::Revive(revival) => {
+                let joined = self.with_replica(|replica| replica.handle_revival(revival));
+                joined
+                    .ok_or("it is in no cluster")?
+                    .map_err(|error| format!("the revival is refused: {error}"))?;
+            }
             Admin::Dump { after } => {
                 let range = self.with_replica(|r| r.table().range(after.as_ref(), BATCH_ITEMS));
                 let (entries, more) = range.unwrap_or_default();
@@ -85,8 +117,8 @@ impl Node {
     }
 
     async fn init(&self, record: &[u8], replace_pin: bool) -> Result<(), String> {
-        if let Stage::Damaged(damage) = &*self.stage() {
-            return Err(format!("it cannot join: {damage}"));
+        if let Stage::Damaged { cause, .. } = &*self.stage() {
+            return Err(format!("it cannot join: {cause}"));
         }
         let charter = self.endpoint.recognise(record, replace_pin).map_err(|e| e.to_string())?;
         self.join(&charter, Source::Admin).map_err(|error| error.to_string())?;
@@ -106,7 +138,8 @@ impl Node {
             let cell = Cell::holding(Stored { timestamp, value: Some(value), accepted: None });
             table.merge(Entry { key, cell });
         }
-        if table.usage().bytes > self.config.replica.memory_quota.0 {
+        // A store can be over its quota when it is backed up.
+        if table.usage().bytes > hard_limit_bytes(self.quota_bytes()) {
             return Err("the backup does not fit its `memory_quota`".into());
         }
         Ok(())
@@ -114,7 +147,7 @@ impl Node {
 
     fn refill(&self) -> Result<(), String> {
         let stage = &mut *self.stage();
-        let (Stage::Damaged(_), Some(storage)) = (&stage, &self.storage) else {
+        let (Stage::Damaged { .. }, Some(_)) = (&stage, &self.storage) else {
             return Err("only a replica that reports a damaged or missing log is refilled".into());
         };
         let charter = self.endpoint.charter().ok_or("it has reached none of its peers yet")?;
@@ -125,12 +158,20 @@ impl Node {
         if layout.read_quorum() == layout.replicas() {
             return Err("with no faulty replica allowed, the peers make no read quorum".into());
         }
-        match storage.directory.set_aside() {
+        self.replace_log(stage, charter)
+    }
+
+    fn replace_log(&self, stage: &mut Stage, charter: &Charter) -> Result<(), String> {
+        if let Stage::Damaged { cause, .. } = stage {
+            tracing::warn!("giving up its log: {cause}");
+        }
+        match self.storage.as_ref().map_or(Ok(None), |storage| storage.directory.set_aside()) {
             Ok(Some(folder)) => tracing::warn!("moved the damaged log to {}", folder.display()),
             Ok(None) => {}
             Err(error) => return Err(format!("cannot set the damaged log aside: {error}")),
         }
-        *stage = self.running(charter, empty_table(), Start::Refill);
+        let start = if charter.layout().mode().recovers() { Start::Restart } else { Start::Refill };
+        *stage = self.running(charter, self.empty_table(), Pedigree::default(), start);
         self.announce();
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! What all of a replica's tasks share.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Instant;
 
@@ -10,6 +10,7 @@ use rexkv_proto::table::Table;
 use rexkv_proto::{Replica, ReplicaId, Time};
 use tokio::sync::{Notify, watch};
 
+use crate::buffers::Buffers;
 use crate::error::ServerError;
 use crate::log::LogError;
 use crate::storage::Storage;
@@ -26,6 +27,8 @@ pub(crate) struct Node {
     /// Wakes the timer and the narrator.
     pub changed: Notify,
     pub counters: Counters,
+    pub buffers: Buffers,
+    quota_bytes: AtomicUsize,
     stage: Mutex<Stage>,
     link_problems: Mutex<Vec<Option<LinkError>>>,
     origin: Instant,
@@ -35,8 +38,12 @@ pub(crate) struct Node {
 pub(crate) enum Stage {
     /// In no cluster yet, with whatever `rexkv restore` has loaded so far.
     Waiting(Option<Box<(Table, Preload)>>),
-    /// This replica should have a disk and cannot use it. Only an admin's refill goes on from here.
-    Damaged(String),
+    /// This replica should have a disk and cannot use it. An admin's refill goes on from here, and
+    /// in `hybrid` mode so does the replica itself, unless the log may be sound and misplaced.
+    Damaged {
+        cause: String,
+        is_mix_up: bool,
+    },
     Running(Box<Replica>),
 }
 
@@ -45,6 +52,8 @@ pub(crate) struct Counters {
     pub connections: AtomicU64,
     pub requests: AtomicU64,
     pub refused_links: AtomicU64,
+    pub busy_links: AtomicU64,
+    pub closed_links: AtomicU64,
 }
 
 impl Node {
@@ -53,11 +62,14 @@ impl Node {
         let &Role::Replica(id) = endpoint.role() else {
             return Err(wrong_role(&config, endpoint.role()).into());
         };
+        endpoint.try_evidence(&config)?;
         let replicas = config.replicas();
         let problem = |peer| (peer != id).then(|| LinkError::unreachable("no answer yet"));
         Ok(Self {
             id,
             storage: Storage::open(&config)?,
+            buffers: Buffers::new(config.replica.memory_quota.0),
+            quota_bytes: config.replica.memory_quota.0.into(),
             config,
             endpoint,
             draining: watch::Sender::new(false),
@@ -68,6 +80,34 @@ impl Node {
             link_problems: Mutex::new(replicas.iter().map(problem).collect()),
             origin: Instant::now(),
         })
+    }
+
+    pub fn quota_bytes(&self) -> usize {
+        self.quota_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn empty_table(&self) -> Table {
+        let mut table = Table::new(random_u64());
+        table.set_room(self.quota_bytes());
+        table
+    }
+
+    /// Takes new peer addresses, certificates, amendment and quota. A bad config changes nothing.
+    /// This blocks on files.
+    pub fn reload(&self) -> Result<(), ConfigError> {
+        let reloaded = Config::load(&self.config.path).and_then(|config| {
+            self.endpoint.reload(&config)?;
+            let bytes = config.replica.memory_quota.0;
+            self.quota_bytes.store(bytes, Ordering::Relaxed);
+            self.buffers.set_quota(bytes);
+            self.with_replica(|replica| replica.set_quota(bytes));
+            Ok(())
+        });
+        match &reloaded {
+            Ok(()) => tracing::info!("reloaded addresses, certificates and quota"),
+            Err(error) => tracing::error!("not reloaded, and nothing changed: {error}"),
+        }
+        reloaded
     }
 
     pub fn now(&self) -> Time {
@@ -86,11 +126,15 @@ impl Node {
     /// Gives the replica an input, and wakes whoever has work as a result.
     pub fn with_replica<T>(&self, input: impl FnOnce(&mut Replica) -> T) -> Option<T> {
         let Stage::Running(replica) = &mut *self.stage() else { return None };
-        let before = std::mem::discriminant(&replica.condition());
+        let state =
+            |r: &Replica| (std::mem::discriminant(&r.condition()), r.is_writing_its_state());
+        let before = state(replica);
         let output = input(replica);
         replica.due().iter().for_each(|peer| self.has_requests[peer.index()].notify_one());
-        if before != std::mem::discriminant(&replica.condition()) {
+        if before != state(replica) {
             self.announce();
+        } else if replica.has_unwritten_changes() {
+            self.wake_disk();
         }
         Some(output)
     }
@@ -108,13 +152,12 @@ impl Node {
             let synced = self.storage.as_ref().map(|storage| storage.synced.notified());
             let released = match &*self.stage() {
                 Stage::Running(replica) => replica.release(held),
-                Stage::Waiting(_) | Stage::Damaged(_) => Err(held),
+                Stage::Waiting(_) | Stage::Damaged { .. } => Err(held),
             };
             held = match released {
                 Ok(message) => return message,
                 Err(held) => held,
             };
-            self.wake_disk();
             synced.expect("only a replica with a disk holds replies back").await;
         }
     }
@@ -133,10 +176,6 @@ impl Node {
     fn wake_disk(&self) {
         self.storage.iter().for_each(Storage::wake);
     }
-}
-
-pub(crate) fn empty_table() -> Table {
-    Table::new(random_u64())
 }
 
 fn wrong_role(config: &Config, role: &Role) -> ConfigError {

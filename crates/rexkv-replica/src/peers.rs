@@ -51,10 +51,10 @@ pub(crate) async fn keep_time(node: Arc<Node>) {
 
 async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
     let policy_changed = node.endpoint.policy_changed();
-    let (Link { mut reader, mut writer }, charter) = node.endpoint.connect(peer).await?;
+    let (Link { mut reader, mut writer, wire }, charter) = node.endpoint.connect(peer).await?;
     node.join(&charter, Source::Peer)?;
     node.link_problems()[peer.index()] = None;
-    node.with_replica(|replica| replica.handle_connected(peer));
+    node.with_replica(|replica| replica.handle_connected(peer, wire));
 
     let receive = async {
         loop {

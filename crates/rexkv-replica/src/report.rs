@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use rexkv_net::status::{State, Status};
-use rexkv_proto::Mode;
 use rexkv_proto::replica::{Condition, Progress};
-use sd_notify::NotifyState;
+use rexkv_proto::{Mode, Replica, Reviver};
 
 use crate::node::{Node, Stage};
+use crate::systemd;
 use rexkv_http::{Metrics, Monitored};
 
 /// How often the progress of a recovery is logged, if it has changed.
@@ -19,7 +19,7 @@ impl Node {
     pub fn status(&self) -> Status {
         let mut status = Status {
             pin: self.endpoint.pin(),
-            quota_bytes: self.config.replica.memory_quota.0,
+            quota_bytes: self.quota_bytes(),
             has_storage: self.storage.is_some(),
             disk_bytes: self.storage.as_ref().and_then(|storage| storage.disk_bytes()),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -27,18 +27,18 @@ impl Node {
         };
         (status.state, status.detail) = match &*self.stage() {
             Stage::Waiting(_) => (State::WaitingForInit, self.waiting_detail()),
-            Stage::Damaged(damage) => {
-                (State::Damaged, format!("{damage}; `rexkv refill {}` refills it", self.id))
+            Stage::Damaged { cause, .. } => {
+                (State::Damaged, format!("{cause}; `rexkv refill {}` refills it", self.id))
             }
             Stage::Running(replica) => {
                 let (usage, layout) = (replica.table().usage(), replica.setup().layout);
                 (status.keys, status.tombstones) = (usage.keys, usage.tombstones);
                 status.memory_bytes = usage.bytes;
                 status.incarnation = replica.incarnation().number;
+                status.standing = Some(replica.table().standing());
+                status.candidate = replica.pedigree().map(|_| replica.candidate());
                 match replica.condition() {
-                    Condition::Active
-                        if layout.has_disk(self.id) && status.disk_bytes.is_none() =>
-                    {
+                    Condition::Active if replica.is_writing_its_state() => {
                         (State::Recovering, "writing its log".into())
                     }
                     Condition::Active => (State::Active, String::new()),
@@ -55,6 +55,11 @@ impl Node {
                 }
             }
         };
+        if let Some(cause) = self.storage.as_ref().and_then(|storage| storage.shortage.get()) {
+            status.state = State::Stalled;
+            status.detail =
+                format!("its log cannot be written: {cause}; it goes on once there is room");
+        }
         if *self.draining.borrow() {
             status.state = State::Draining;
         }
@@ -76,26 +81,52 @@ impl Node {
     }
 }
 
-fn describe(Progress { step, answered, needed }: Progress, keys: usize, mode: Mode) -> String {
+fn describe(
+    Progress { step, is_revival, answered, needed }: Progress,
+    keys: usize,
+    mode: Mode,
+) -> String {
     let doing = match step {
         1 => "finding its last incarnation".into(),
         2 => "reserving an incarnation".into(),
+        3 if is_revival => "waiting for every member to join".into(),
         3 => "announcing its incarnation".into(),
         _ => format!("copying keys, {keys} so far"),
     };
-    let step = if matches!(mode, Mode::Rex { .. }) {
-        format!("step {step} of 4")
-    } else {
-        "refill".into()
+    let advice = match mode.reviver().filter(|_| step == 1) {
+        None => "",
+        Some(Reviver::Approve) => {
+            ". If too few are active, as after a power cut, run `rexkv revive`"
+        }
+        Some(Reviver::Auto) => {
+            ". If too few are active, the cluster revives once all replicas are up"
+        }
     };
-    format!("{step}, {doing}: {answered} of the {needed} peers that it needs have answered")
+    let step = match mode.recovers() {
+        _ if is_revival => "revival".into(),
+        true => format!("step {step} of 4"),
+        false => "refill".into(),
+    };
+    format!("{step}, {doing}: {answered} of the {needed} peers that it needs have answered{advice}")
 }
 
 /// Logs each change of state, and tells systemd.
 pub(crate) async fn narrate(node: Arc<Node>) {
     let (mut last, mut at) = (None, Instant::now());
+    let (mut was_behind, mut evidence_problem) = (false, None);
     loop {
         let changed = node.changed.notified();
+        let lag = node.with_replica(|replica| replica.repair_report().lag).unwrap_or(0);
+        match (std::mem::replace(&mut was_behind, lag > 0), lag) {
+            (false, 1..) => tracing::info!("behind a peer by about {lag} changes; catching up"),
+            (true, 0) => tracing::info!("level with its peers"),
+            _ => {}
+        }
+        let problem = node.endpoint.evidence_problem();
+        if let Some(new) = problem.as_ref().filter(|_| problem != evidence_problem) {
+            tracing::error!("no new links: {new}");
+        }
+        evidence_problem = problem;
         let Status { state, detail, incarnation, keys, .. } = node.status();
         let text = match state {
             State::Active => format!("active in incarnation {incarnation}"),
@@ -107,14 +138,11 @@ pub(crate) async fn narrate(node: Arc<Node>) {
         });
         if due {
             match state {
-                State::Superseded | State::Damaged => tracing::error!("{text}"),
+                State::Superseded | State::Damaged | State::Stalled => tracing::error!("{text}"),
                 State::Active => tracing::info!("{text}, with {keys} keys"),
                 _ => tracing::info!("{text}"),
             }
-            _ = sd_notify::notify(&[NotifyState::Status(&text)]);
-            if matches!(state, State::Active | State::WriteOnly) {
-                _ = sd_notify::notify(&[NotifyState::Ready]);
-            }
+            systemd::notify(&format!("STATUS={}", text.replace('\n', " ")));
             (last, at) = (Some((state, text)), Instant::now());
         }
         _ = tokio::time::timeout(PROGRESS_INTERVAL, changed).await;
@@ -165,6 +193,23 @@ impl Monitored for Node {
         let counters = &self.counters;
         metrics.counter("requests", "Rounds asked by clients", counters.requests.load(Relaxed));
         metrics.counter("refused_links", "Failed handshakes", counters.refused_links.load(Relaxed));
+        metrics.counter(
+            "busy_links",
+            "Clients turned away for lack of room",
+            counters.busy_links.load(Relaxed),
+        );
+        let buffers = self.buffers.requests.held_bytes() + self.buffers.replies.held_bytes();
+        metrics.gauge("buffer_bytes", "Requests and replies in transit", buffers as u64);
+        let read = |r: &mut Replica| (r.repair_report(), r.incarnation().revivals());
+        let (repair, revivals) = self.with_replica(read).unwrap_or_default();
+        metrics.gauge(
+            "behind_changes",
+            "Changes that a peer has and this replica lacks",
+            repair.lag,
+        );
+        metrics.counter("repaired_keys", "Keys brought up to date by peers", repair.repaired_keys);
+        metrics.counter("repair_sweeps", "Comparisons with a peer", repair.sweeps);
+        metrics.gauge("revivals", "Revivals that the replica has been through", revivals);
         metrics
     }
 }

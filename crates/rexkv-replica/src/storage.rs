@@ -11,11 +11,12 @@ use rexkv_net::{Config, ConfigError};
 use rexkv_seal::Secret;
 use tokio::sync::Notify;
 
-use crate::log::{Directory, LogError};
+use crate::log::{Directory, LogError, Shortage};
 
 #[derive(Debug)]
 pub(crate) struct Storage {
     pub directory: Directory,
+    pub shortage: Shortage,
     /// Fires after each sync.
     pub synced: Notify,
     pub secret: Secret,
@@ -30,11 +31,20 @@ pub(crate) struct Storage {
 impl Storage {
     pub fn open(config: &Config) -> Result<Option<Self>, ConfigError> {
         let Some(path) = &config.replica.data_dir else { return Ok(None) };
-        let key = sealing_key(config).map_err(|error| config.error(error))?;
+        let key = sealing_key(config).map_err(|error| {
+            // A key broker can be down, or not up yet.
+            let has_run = config.replica.sealing_key_command.is_some()
+                && error.kind() == io::ErrorKind::Other;
+            config.error(error).passing_if(has_run)
+        })?;
+        let directory =
+            Directory::lock(path).map_err(|e| config.error(&e).passing_if(e.can_pass()))?;
+        let shortage = Shortage::default();
         let secret = Secret::from_bytes(key);
         Ok(Some(Self {
             secret: secret.map_err(|error| config.error(format!("bad sealing key: {error}")))?,
-            directory: Directory::lock(path).map_err(|error| config.error(error))?,
+            directory: directory.patient(shortage.clone()),
+            shortage,
             synced: Notify::new(),
             thread: OnceLock::new(),
             stopping: AtomicBool::new(false),

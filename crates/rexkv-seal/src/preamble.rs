@@ -12,7 +12,7 @@ use crate::{Chain, Secret, Tag, random};
 
 pub const PREAMBLE_BYTES: usize = CHECKSUM.end;
 
-/// A kind of sealed file, and the version of it that this build reads and writes.
+/// A kind of sealed file, and the version to write or the newest to read.
 #[derive(Clone, Copy, Debug)]
 pub struct Format {
     pub magic: [u8; 8],
@@ -59,7 +59,7 @@ impl Preamble {
             return Err(PreambleError::Cut);
         };
         let version = u16::from_le_bytes([a, b]);
-        if version != !u16::from_le_bytes([c, d]) || version < format.version {
+        if version != !u16::from_le_bytes([c, d]) || version == 0 {
             return Err(PreambleError::Altered);
         }
         if version > format.version {
@@ -75,6 +75,10 @@ impl Preamble {
     /// Readable without the key, because replicas need not share one.
     pub fn owner(&self) -> u8 {
         self.0[OWNER]
+    }
+
+    pub fn version(&self) -> u16 {
+        u16::from_le_bytes([self.0[VERSION.start], self.0[VERSION.start + 1]])
     }
 
     pub fn as_bytes(&self) -> &[u8] {

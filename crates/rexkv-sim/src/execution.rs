@@ -10,6 +10,8 @@ use crate::world::{Broken, Cast, Envelope, Event, Node, Violation, World};
 
 /// How many message delays a fair network is given to finish all work.
 const PATIENCE: usize = 2000;
+/// How many rounds of probes it is given to bring the replicas level.
+const REPAIR_ROUNDS: usize = 24;
 const DELAY: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
@@ -96,6 +98,32 @@ impl Execution {
         }
     }
 
+    pub fn check_level(&mut self) {
+        if !self.world.is_level() {
+            let detail = "the active replicas still differ on a fair network".into();
+            self.note(Err(Violation { broken: Broken::Behind, detail }));
+        }
+    }
+
+    /// Goes on with a fair network and running timers until the active replicas are level, or
+    /// plainly never will be.
+    pub fn repair(&mut self) {
+        let nodes: Vec<Node> = self.world.hosts().map(|host| Node::Replica(host.slot)).collect();
+        let mut first = self.messages.len();
+        self.reconnect(&nodes);
+        for _ in 0..REPAIR_ROUNDS {
+            while first < self.messages.len() {
+                first = self.lockstep(first);
+                self.sync_disks();
+            }
+            if self.world.is_level() {
+                return;
+            }
+            self.now += self.world.cast.probe_interval;
+            nodes.iter().for_each(|&node| self.step(Step::Event(Event::Timeout(node))));
+        }
+    }
+
     /// One message delay: all disks sync, and all messages from `first` on arrive at once.
     /// Returns the first message that this leaves in flight.
     pub fn lockstep(&mut self, first: usize) -> usize {
@@ -115,11 +143,7 @@ impl Execution {
     /// plainly never will be.
     pub fn settle(&mut self) {
         let mut first = self.messages.len();
-        for node in self.world.waiting().collect::<Vec<_>>() {
-            for to in self.world.cast.layout.all().iter() {
-                self.step(Step::Event(Event::Reconnect(node, to)));
-            }
-        }
+        self.reconnect(&self.world.waiting().collect::<Vec<_>>());
         for _ in 0..PATIENCE {
             first = self.lockstep(first);
             let waiting: Vec<Node> = self.world.waiting().collect();
@@ -137,6 +161,14 @@ impl Execution {
     pub fn sync_disks(&mut self) {
         while let Some(slot) = { self.world.hosts().find(|h| h.wants_sync()).map(|h| h.slot) } {
             self.step(Step::Event(Event::Sync(slot)));
+        }
+    }
+
+    fn reconnect(&mut self, nodes: &[Node]) {
+        for &node in nodes {
+            for to in self.world.cast.layout.all().iter() {
+                self.step(Step::Event(Event::Reconnect(node, to)));
+            }
         }
     }
 

@@ -51,7 +51,7 @@ pub fn copy_of(number: usize, copy: u8) -> Node {
 impl Script {
     pub fn new(replicas: usize, mode: Mode, flaw: Option<Flaw>) -> Self {
         let layout = Layout::new(replicas, mode).expect("a script's layout is valid");
-        let cast = Cast { layout, rules: Planted(flaw), clients: 3, range_keys: u32::MAX };
+        let cast = Cast::new(layout, Planted(flaw), 3);
         Self { execution: Execution::narrated(cast), boots: 0 }
     }
 
@@ -101,6 +101,14 @@ impl Script {
         self.boots += 1;
         let slot = replica.slot().expect("only replicas boot");
         self.event(Event::Boot { slot, nonce: self.boots, start, disk });
+    }
+
+    /// The admin surveys `members`, and tells the first of them to revive.
+    pub fn revive(&mut self, members: &[Node]) {
+        let slots: Vec<Slot> = members.iter().filter_map(|member| member.slot()).collect();
+        let revival =
+            self.execution.world.plan_revival(&slots).expect("the admin sees no obstacle");
+        self.event(Event::Revive(slots[0], revival));
     }
 
     /// The last request that `asker` has sent to `replica`, to be delivered later.

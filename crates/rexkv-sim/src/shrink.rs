@@ -43,14 +43,18 @@ pub fn shrink(failed: &Execution) -> Execution {
     }
 
     let (mut execution, _) = replay.run(Execution::narrated(failed.world.cast), &steps);
-    if broken == Broken::Stalled {
+    if matches!(broken, Broken::Stalled | Broken::Behind) {
         // The endless retries are not worth reading.
         let mut transcript = execution.transcript.take();
-        execution.settle();
+        if broken == Broken::Stalled {
+            execution.settle()
+        } else {
+            execution.repair()
+        }
         execution.steps.truncate(steps.len());
         transcript.iter_mut().for_each(|t| t.caption("The network turns fair."));
         execution.transcript = transcript;
-        execution.check_finished();
+        if broken == Broken::Stalled { execution.check_finished() } else { execution.check_level() }
     }
     execution.check_history();
     execution
@@ -88,6 +92,9 @@ fn conclude(execution: &mut Execution, broken: Broken) {
     if broken == Broken::Stalled && has_quorums(&execution.world) {
         execution.settle();
         execution.check_finished();
+    } else if broken == Broken::Behind {
+        execution.repair();
+        execution.check_level();
     }
     execution.check_history();
 }

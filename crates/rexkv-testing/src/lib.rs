@@ -36,7 +36,7 @@ impl TestCluster {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         for id in layout.all().iter() {
             let server = runtime.block_on(Server::start(config(&format!("replica-{id}.toml"))?))?;
-            runtime.spawn(server.run(std::future::pending()));
+            runtime.spawn(server.run(Box::pin(std::future::pending())));
         }
         let admin = config("admin.toml")?;
         let init = runtime.block_on(Init::gather(&admin, false, Duration::from_secs(60)))?;

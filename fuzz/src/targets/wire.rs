@@ -16,7 +16,9 @@ use rexkv_proto::message::{
 };
 use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
 use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::revival::Revival;
 use rexkv_proto::rules::Sound;
+use rexkv_proto::span::{Cut, Detail, Items, Span, Stamp};
 use rexkv_proto::table::Table;
 use rexkv_proto::{Access, BootNonce, Genesis, Key, Layout, Mode, Replica, ReplicaId, Time, Value};
 use serde::Serialize;
@@ -24,10 +26,11 @@ use serde::de::DeserializeOwned;
 
 const NONCE: BootNonce = BootNonce([1; 16]);
 const BALLOT: Ballot = Ballot { round: 1, author: Author { client: 2, sequence: 3 }, needs_ms: 4 };
-const MODES: [Mode; 3] = [
+const MODES: [Mode; 4] = [
     Mode::Rex { down: 1 },
     Mode::Durable { faulty: 1, rollbacks: 0 },
     Mode::Volatile { faulty: 1 },
+    Mode::Hybrid { down: 1, reviver: rexkv_proto::Reviver::Auto },
 ];
 
 /// The first byte picks the type of the frames, the second the replica that gets them.
@@ -56,7 +59,7 @@ pub fn run(input: &[u8]) -> bool {
             FromReplica::Peer(mut reply) => {
                 // A peer knows the id of the request that it answers.
                 let from = peer();
-                replica.handle_connected(from);
+                replica.handle_connected(from, rexkv_proto::replica::Wire::V2);
                 reply.id = replica.poll_peer_request(from).map_or(reply.id, |request| request.id);
                 replica.handle_peer_reply(from, reply);
             }
@@ -81,7 +84,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         .map(|record| Greeting::Ok(Welcome { nonce: NONCE, record: Some(record), evidence: None }));
 
     let mut seeds = vec![stream(0, 0, &[Hello { cluster, evidence }]), stream(1, 0, &greetings)];
-    for state in 0..9 {
+    for state in 0..12 {
         seeds.extend([stream(2, state, &requests()), stream(3, state, &replies())]);
     }
     seeds
@@ -99,9 +102,17 @@ pub fn entries() -> Vec<Entry> {
 }
 
 fn replica(state: usize) -> Replica {
-    let (id, layout) = (ReplicaId::new(1).unwrap(), Layout::new(3, MODES[state % 3]).unwrap());
-    let setup = Setup { id, nonce: NONCE, layout, quota_bytes: 2048, range_keys: 2 };
-    let start = [Start::Genesis, Start::Restart, Start::Refill][state / 3 % 3];
+    let (id, layout) = (ReplicaId::new(1).unwrap(), Layout::new(3, MODES[state % 4]).unwrap());
+    let setup = Setup {
+        id,
+        nonce: NONCE,
+        layout,
+        quota_bytes: 2048,
+        range_keys: 2,
+        probe_interval: Time::ZERO,
+        pedigree: Default::default(),
+    };
+    let start = [Start::Genesis, Start::Restart, Start::Refill][state / 4 % 3];
     Replica::new(setup, Table::new(0), start, Sound, Time::ZERO)
 }
 
@@ -158,7 +169,16 @@ fn requests() -> Vec<ToReplica> {
         PeerAsk::Write { claim: Claim::PreCv(1), yours: incarnation },
         PeerAsk::ReadCv,
         PeerAsk::ReadState { incarnation, after: None, limit: 1 },
+        PeerAsk::Probe,
+        PeerAsk::Join(Revival { number: 9, nonces: vec![Some(NONCE); 3] }),
     ];
+    let read_spans = [Detail::Digests(2), Detail::Stamps, Detail::Entries].map(|detail| {
+        let cut = Cut::After(entries().remove(0).key);
+        let spans =
+            vec![Span { from: Cut::Start, to: cut.clone() }, Span { from: cut, to: Cut::End }];
+        PeerAsk::ReadSpans { incarnation, is_revival: false, spans, detail, limit: 2 }
+    });
+    let asks = asks.into_iter().chain(read_spans);
     messages.extend(asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask })));
     messages
 }
@@ -171,9 +191,22 @@ fn replies() -> Vec<FromReplica> {
         PeerAnswer::State(StateRange { crash_vector, pre_cv, entries: entries(), more })
     };
     let first = PeerAnswer::PreCv { number: 0, crash_vector: Arc::default() };
-    let answers = [first, ack.clone(), vector.clone(), ack, vector, state(true), state(false)];
+    let spans = |items| PeerAnswer::Spans { crash_vector: Arc::default(), items, more: false };
+    let Entry { key, cell } = entries().remove(1);
+    let stamp = Stamp {
+        key: key.clone(),
+        tag: cell.stored.tag(),
+        promise: Some(Ballot { round: 2, ..BALLOT }),
+    };
+    let sweep = [
+        Items::Digests(vec![(key, [0; 32])]),
+        Items::Stamps(vec![stamp]),
+        Items::Entries(entries()),
+    ];
+    let answers = [first, ack.clone(), vector.clone(), ack, vector, state(true)];
+    let answers = answers.into_iter().chain(sweep.map(spans)).chain([state(false)]);
     let id = PeerRequestId { nonce: NONCE, round: 0 };
-    let both = answers.into_iter().flat_map(|answer| [answer.clone(), answer]);
+    let both = answers.flat_map(|answer| [answer.clone(), answer]);
     let mut messages: Vec<_> =
         both.map(|answer| FromReplica::Peer(PeerReply { id, answer })).collect();
     let items = vec![(RequestId { task: 1, round: 1 }, Answer::Cell(entries().remove(1).cell))];

@@ -23,7 +23,7 @@ use crate::output::count;
 pub struct Args {
     /// Store every file under this directory, which is only read [default: made-up samples]
     dir: Option<PathBuf>,
-    #[arg(long, value_enum, default_value_t = ModeName::Rex)]
+    #[arg(long, value_enum, default_value_t = ModeName::Hybrid)]
     mode: ModeName,
     /// Attest every link, with software evidence under a test root
     #[arg(long)]
@@ -56,7 +56,7 @@ async fn show(args: &Args, files: &Files, dir: &Path) -> Result<(), Failure> {
     say!("Writers and readers are running.");
     match layout.mode() {
         Mode::Rex { .. } => restart_each(&mut cluster, &traffic).await?,
-        Mode::Durable { .. } => {
+        Mode::Durable { .. } | Mode::Hybrid { .. } => {
             restart_each(&mut cluster, &traffic).await?;
             cut_power(&mut cluster, &traffic).await?;
         }
@@ -78,9 +78,9 @@ async fn restart_each(cluster: &mut LocalCluster, traffic: &Traffic) -> Result<(
         cluster.spawn(id)?;
         let survey = cluster.settle().await?;
         let status = survey.replicas[id.index()].status.clone().map_err(Failure::unavailable)?;
-        let how = match status.disk_bytes {
-            Some(_) => "reopened its disk".into(),
-            None => format!("recovered from its peers as incarnation {}", status.incarnation),
+        let how = match status.incarnation {
+            0 => "reopened its disk".into(),
+            incarnation => format!("recovered from its peers as incarnation {incarnation}"),
         };
         let (keys, took) = (count(status.keys, "key"), began.elapsed().as_millis());
         say!("Killed replica {id} with SIGKILL. It {how}: {keys} in {took} ms.");
@@ -104,8 +104,12 @@ async fn cut_power(cluster: &mut LocalCluster, traffic: &Traffic) -> Result<(), 
     for id in cluster.ids() {
         cluster.spawn(id)?;
     }
-    cluster.settle().await?;
     say!("Killed ALL replicas in mid-write, put the old copy back, and started them.");
+    if cluster.admin().layout()?.mode().reviver().is_some() {
+        cluster.revive().await?;
+        say!("Revived the cluster from all of their logs, as `rexkv revive` does.");
+    }
+    cluster.settle().await?;
     traffic.advance().await;
     Ok(())
 }

@@ -88,10 +88,7 @@ impl Fleet {
     }
 
     pub fn resident_kib(&self, id: usize) -> u64 {
-        let path = format!("/proc/{}/status", self.process(self.home(id)).0.id());
-        let status = fs::read_to_string(path).unwrap();
-        let (_, rest) = status.split_once("VmRSS:").unwrap();
-        rest.split_whitespace().next().unwrap().parse().unwrap()
+        self.process(self.home(id)).memory("VmRSS") as u64 >> 10
     }
 
     fn settle_on(&self, id: usize, machine: usize) {

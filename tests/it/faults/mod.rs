@@ -53,6 +53,16 @@ const DURABLE: Bounds = Bounds {
     faulty: &[4],
 };
 
+/// d = 1: one replica at a time is killed, rolled back or cloned, and a blackout takes one more disk back.
+const HYBRID: Bounds = Bounds {
+    replicas: 3,
+    flags: &["--mode", "hybrid"],
+    faults: &[Fault::Kill, Fault::Pause, Fault::Rollback, Fault::Clone, Fault::Blackout],
+    mortal: &[2, 3],
+    kills: 1,
+    faulty: &[2, 3],
+};
+
 /// k = 2: conditional updates need the other four never to restart. Clones are out of bounds.
 const VOLATILE: Bounds = Bounds {
     replicas: 6,
@@ -79,6 +89,29 @@ fn durable() {
 #[ignore = "needs root, iproute2 and nftables"]
 fn volatile() {
     on_own_network("volatile", &VOLATILE, endure);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn hybrid() {
+    on_own_network("hybrid", &HYBRID, endure);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and nftables"]
+fn every_hybrid_disk_is_rolled_back_and_then_one_more_in_a_blackout() {
+    let name = "every_hybrid_disk_is_rolled_back_and_then_one_more_in_a_blackout";
+    on_own_network(name, &HYBRID, |mut nemesis| {
+        let history = History::record(Clients::of(&nemesis.fleet.cluster), 1, |history| {
+            for id in 1..=3 {
+                nemesis.roll_back(&[id], &mut |_| calm(history));
+                nemesis.fleet.cluster.settle();
+            }
+            nemesis.inject(Fault::Blackout, &mut |_| {});
+            calm(history);
+        });
+        check(&history).0.prints("linearizable\n");
+    });
 }
 
 /// Shows that a run which passes could have failed.

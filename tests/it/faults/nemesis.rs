@@ -19,6 +19,8 @@ pub enum Fault {
     /// SIGSTOP.
     Pause,
     PowerCut,
+    /// A power cut with one disk rolled back, and then a revival.
+    Blackout,
     Wipe,
     Rollback,
     Clone,
@@ -61,6 +63,7 @@ impl Nemesis<'_> {
                 self.restart(&ids, |_| {}, meanwhile);
             }
             Fault::PowerCut => self.restart(&all, |_| {}, meanwhile),
+            Fault::Blackout => self.black_out(faulty, meanwhile),
             Fault::Pause => {
                 let ids = self.some(&all, all.len() / 2 + 1);
                 ids.iter().for_each(|&id| self.fleet.signal(self.fleet.home(id), Signal::STOP));
@@ -104,6 +107,15 @@ impl Nemesis<'_> {
         early.iter().for_each(|&id| self.fleet.boot(id, self.fleet.home(id)));
         meanwhile(self);
         late.iter().for_each(|&id| self.fleet.boot(id, self.fleet.home(id)));
+    }
+
+    fn black_out(&mut self, id: usize, meanwhile: &mut dyn FnMut(&mut Self)) {
+        let (disk, copy) = (self.fleet.disk(self.fleet.home(id)), self.fleet.cluster.path("copy"));
+        self.restart(&[id], |_| copy_dir(&disk, &copy), &mut |_| {});
+        self.fleet.cluster.settle();
+        let all: Vec<_> = self.fleet.cluster.ids().collect();
+        self.restart(&all, |_| copy_dir(&copy, &disk), meanwhile);
+        self.fleet.cluster.admin(&["revive"]).exits(0);
     }
 
     fn wipe(&mut self, id: usize, meanwhile: &mut dyn FnMut(&mut Self)) {

@@ -51,6 +51,13 @@ impl Process {
         kill_process(Pid::from_child(&self.0), signal).unwrap();
     }
 
+    /// A size from `/proc`, such as `VmRSS` or `VmHWM`, in bytes.
+    pub fn memory(&self, field: &str) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let (_, rest) = status.split_once(&format!("{field}:")).unwrap();
+        rest.split_whitespace().next().unwrap().parse::<usize>().unwrap() << 10
+    }
+
     /// Waits for the process to end by itself.
     pub fn exit_code(&mut self) -> Option<i32> {
         super::eventually("the process to exit", || self.0.try_wait().unwrap().is_some());

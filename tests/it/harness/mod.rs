@@ -6,14 +6,17 @@ mod probe;
 mod raw;
 mod traffic;
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 pub use command::{Process, Ran, binary, command, rexkv, run};
+use futures_util::{StreamExt, stream};
 pub use probe::Probe;
 pub use raw::{Raw, runtime};
+use rexkv_client::ErrorKind;
 use rexkv_client::blocking::Client;
 pub use rustix::process::Signal;
 use serde_json::Value;
@@ -70,6 +73,11 @@ impl Cluster {
         Self::configured(4, &["--faulty", "1"]).started()
     }
 
+    /// Three `hybrid` replicas, active.
+    pub fn hybrid() -> Self {
+        Self::configured(3, &["--mode", "hybrid"]).started()
+    }
+
     /// The files of `rexkv new`, with nothing running.
     pub fn configured(replicas: usize, flags: &[&str]) -> Self {
         Self::at((0..replicas).map(|_| free_address()).collect(), flags)
@@ -116,6 +124,49 @@ impl Cluster {
         let config = self.file(&format!("{name}.toml"));
         let mut serve = command(&["serve", "--exit-with-stdin", "--config", &config]);
         Process::spawn(serve.args(flags).stdin(Stdio::piped()).stderr(log.unwrap()))
+    }
+
+    /// Starts a replica under a shell command such as `ulimit -n 256`.
+    pub fn start_under(&mut self, id: usize, limits: &str) {
+        let script =
+            format!(r#"{limits}; exec "$0" serve --exit-with-stdin --config "$1" 2>>"$2""#);
+        let files = ["toml", "log"].map(|end| self.file(&format!("replica-{id}.{end}")));
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script, &binary()]).args(files).stdin(Stdio::piped());
+        assert!(self.replicas[id - 1].replace(Process::spawn(&mut shell)).is_none());
+    }
+
+    /// Sets `memory_quota` in every replica's config.
+    pub fn with_quota(self, quota: &str) -> Self {
+        self.ids().for_each(|id| self.edit(&format!("replica-{id}"), "1 GiB", quota));
+        self
+    }
+
+    /// Puts or deletes many keys through `NAME.toml`, `width` at a time. It stops once one is
+    /// refused for lack of room, and returns how many were not.
+    pub fn load(
+        &self,
+        name: &str,
+        width: usize,
+        changes: impl Iterator<Item = (String, Option<usize>)>,
+    ) -> usize {
+        runtime().block_on(async {
+            let client = rexkv_client::Client::connect(self.path(&format!("{name}.toml"))).await;
+            let (client, is_full) = (&client.unwrap().with_timeout(PATIENCE), &Cell::new(false));
+            let changes = stream::iter(changes.take_while(|_| !is_full.get()));
+            let results = changes.map(|(key, bytes)| async move {
+                let result = match bytes {
+                    Some(bytes) => client.put(key, vec![7; bytes]).await,
+                    None => client.delete(key).await,
+                };
+                if let Err(error) = &result {
+                    assert_eq!(error.kind(), ErrorKind::Full, "{error}");
+                    is_full.set(true);
+                }
+                usize::from(result.is_ok())
+            });
+            results.buffer_unordered(width).fold(0, async |sum, done| sum + done).await
+        })
     }
 
     pub fn start_all(&mut self) {

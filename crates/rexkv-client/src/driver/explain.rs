@@ -49,7 +49,9 @@ impl Shared {
                 (if refused { ErrorKind::Refused } else { ErrorKind::Unavailable }, reason)
             }
             Cause::Full => {
-                let advice = "the store is full; delete keys or raise `memory_quota`";
+                let advice = "the store is full; raise `memory_quota` on the replicas and run \
+                              `rexkv reload`, or delete large values (a deleted key still takes \
+                              about 200 bytes)";
                 (ErrorKind::Full, advice.into())
             }
             Cause::Denied => {
@@ -83,6 +85,13 @@ impl Shared {
                 _ if failure.not_ready.contains(id) => Some("not active; `rexkv status` says why"),
                 _ => Some("no answer"),
             });
+        }
+        let reviver = self.endpoint.charter().and_then(|charter| charter.layout().mode().reviver());
+        if reviver.is_some()
+            && failure.cause == Cause::NoQuorum
+            && failure.not_ready.len() + needed > replicas
+        {
+            message.push_str("\n  after a power cut, start every replica and run `rexkv revive`");
         }
         Error::new(if failure.may_apply { ErrorKind::OutcomeUnknown } else { kind }, message)
     }

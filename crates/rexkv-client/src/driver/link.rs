@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Backoff, Link, LinkError};
@@ -22,8 +23,9 @@ pub(super) async fn maintain(shared: Arc<Shared>, id: ReplicaId) {
 }
 
 async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> {
+    shared.check_revivals()?;
     let policy_changed = shared.endpoint.policy_changed();
-    let (Link { mut reader, mut writer }, charter) = shared.endpoint.connect(id).await?;
+    let (Link { mut reader, mut writer, .. }, charter) = shared.endpoint.connect(id).await?;
     {
         let mut state = shared.lock();
         state.learn_layout(charter.layout());
@@ -37,6 +39,11 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
         loop {
             match reader.next().await? {
                 FromReplica::Reply(reply) => {
+                    let revivals = reply.crash_vector.get(id).revivals();
+                    if revivals > shared.max_revivals {
+                        shared.revivals.fetch_max(revivals, Ordering::Relaxed);
+                        shared.check_revivals()?;
+                    }
                     shared.with_machine(|machine| machine.handle_reply(shared.now(), id, reply));
                 }
                 other => return Err(LinkError::unexpected(other)),
@@ -62,5 +69,18 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
         reason = policy_changed => Err(reason),
         ended = send => ended,
         ended = receive => ended,
+    }
+}
+
+impl Shared {
+    /// Once it has failed it always does, so the client never goes back to replicas from before.
+    fn check_revivals(&self) -> Result<(), LinkError> {
+        match (self.revivals.load(Ordering::Relaxed), self.max_revivals) {
+            (found, allowed) if found > allowed => Err(LinkError::refused(format!(
+                "the cluster's count of revivals is {found}, and `max_revivals` is {allowed}; \
+                 raise it if you trust the last one"
+            ))),
+            _ => Ok(()),
+        }
     }
 }

@@ -3,6 +3,7 @@
 mod explain;
 mod link;
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -34,6 +35,9 @@ struct Shared {
     endpoint: Endpoint,
     access: Access,
     origin: Instant,
+    max_revivals: u64,
+    /// The most that a reply has shown, once that is too many.
+    revivals: AtomicU64,
     state: Mutex<State>,
     /// One for each link's writer.
     has_requests: Vec<Notify>,
@@ -78,6 +82,8 @@ impl Driver {
             endpoint,
             access,
             origin: Instant::now(),
+            max_revivals: config.max_revivals.unwrap_or(u64::MAX),
+            revivals: AtomicU64::new(0),
             state: Mutex::new(state),
             has_requests: replicas.iter().map(|_| Notify::new()).collect(),
             timer_moved: Notify::new(),

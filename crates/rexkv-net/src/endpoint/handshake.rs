@@ -13,9 +13,9 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{Endpoint, Link, LinkError, announcing};
-use crate::wire::{ALPN, FromReplica, Greeting, Hello, Welcome};
-use crate::{Charter, ClusterId, Role};
+use super::{Endpoint, Link, LinkError, announcing, attestation_error};
+use crate::wire::{FromReplica, Greeting, Hello, VERSIONS, Welcome, Wire};
+use crate::{Charter, ClusterId, Config, ConfigError, Role};
 use rexkv_attest::{Binding, Claims, Role as End, Verifier};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
@@ -24,6 +24,8 @@ const HANDSHAKE_BYTES: usize = 256 << 10;
 const CONNECT_TIME: Duration = Duration::from_secs(3);
 /// A link on which the other host's kernel has been silent this long is dead.
 const SILENT_TIME: Duration = Duration::from_secs(10);
+/// Begins a greeting that is no refusal, since the host may hand out evidence again later.
+const NO_EVIDENCE: &str = "it cannot make evidence";
 const EXPORTER_LABEL: &[u8] = b"EXPORTER-rexkv-attestation";
 
 /// A link to a replica that has said welcome. Nothing but its certificate is checked yet.
@@ -64,17 +66,21 @@ impl Endpoint {
         within(HANDSHAKE_TIME, async {
             let connector = TlsConnector::from(settings.tls.client.clone());
             let stream = connector.connect(name, tune(socket)?).await?;
-            let (role, exporter) = identify(stream.get_ref().1)?;
+            let (role, wire, exporter) = identify(stream.get_ref().1)?;
             let role = role.map_err(LinkError::Refused)?;
             if role != Role::Replica(to) {
                 return Err(LinkError::refused(format!("wrong role: its certificate is {role}")));
             }
-            let mut link = Link::new(stream.into());
-            let welcome = link
-                .reader
-                .next_within::<Greeting>(HANDSHAKE_BYTES)
-                .await?
-                .map_err(LinkError::told)?;
+            let mut link = Link::new(stream.into(), wire);
+            let welcome =
+                link.reader.next_within::<Greeting>(HANDSHAKE_BYTES).await?.map_err(|reason| {
+                    match LinkError::told(reason) {
+                        LinkError::Refused(why) if why.starts_with(NO_EVIDENCE) => {
+                            LinkError::Unreachable(why)
+                        }
+                        refusal => refusal,
+                    }
+                })?;
             Ok(Dialed { welcome, to, exporter, link })
         })
         .await
@@ -111,13 +117,13 @@ impl Endpoint {
     pub async fn accept(
         &self,
         socket: TcpStream,
-        authenticated: impl FnOnce(),
+        authenticated: impl FnOnce(&Role),
     ) -> Result<Accepted, LinkError> {
         within(HANDSHAKE_TIME, async {
             let acceptor = TlsAcceptor::from(self.settings().tls.server.clone());
             let stream = acceptor.accept(tune(socket)?).await?;
-            let (role, exporter) = identify(stream.get_ref().1)?;
-            let mut link = Link::new(stream.into());
+            let (role, wire, exporter) = identify(stream.get_ref().1)?;
+            let mut link = Link::new(stream.into(), wire);
             let role = match role {
                 Ok(role) => role,
                 Err(reason) => {
@@ -125,12 +131,17 @@ impl Endpoint {
                     return Err(LinkError::Refused(reason));
                 }
             };
-            authenticated();
+            authenticated(&role);
 
             let charter = self.charter().cloned();
             let record = charter.as_ref().map(|charter| charter.record().to_vec());
             let jobs = if let Role::Client(_) = role { &self.client_jobs } else { &self.peer_jobs };
-            let evidence = self.present(End::Accepting, exporter, jobs).await?;
+            let evidence = self.present(End::Accepting, exporter, jobs).await;
+            // A dialler of version 1 would take it for a refusal, and give up.
+            if let (Err(error), Wire::V2) = (&evidence, wire) {
+                link.writer.send(&Greeting::Err(error.to_string())).await?;
+            }
+            let evidence = evidence?;
             let welcome = Welcome { nonce: self.nonce, record, evidence };
             link.writer.send(&Greeting::Ok(welcome)).await?;
 
@@ -150,6 +161,15 @@ impl Endpoint {
         .await
     }
 
+    /// Makes evidence once, so that a replica which cannot says so at its start. This blocks.
+    pub fn try_evidence(&self, config: &Config) -> Result<(), ConfigError> {
+        let (Role::Replica(id), Some(attester)) = (&self.role, &self.settings().attester) else {
+            return Ok(());
+        };
+        let binding = binding(End::Accepting, *id, self.nonce, crate::random());
+        attester.present(&binding).map(drop).map_err(|error| attestation_error(config, &error))
+    }
+
     async fn present(
         &self,
         end: End,
@@ -162,7 +182,9 @@ impl Endpoint {
         };
         let binding = binding(end, *id, self.nonce, exporter);
         let evidence = off_path(jobs, move || attester.present(&binding)).await?;
-        evidence.map(Some).map_err(|error| LinkError::unreachable(format!("no evidence: {error}")))
+        let evidence = evidence.map(Some).map_err(|error| format!("{NO_EVIDENCE}: {error}"));
+        self.evidence_problem.send_replace(evidence.as_ref().err().cloned());
+        evidence.map_err(LinkError::Unreachable)
     }
 
     async fn judge(
@@ -205,17 +227,19 @@ fn binding(role: End, id: ReplicaId, nonce: BootNonce, exporter: [u8; 32]) -> Bi
     Binding { role, replica: id.into(), boot_nonce: nonce.0, exporter }
 }
 
-/// The other end's role or what is wrong with it, and the value that names this connection.
-fn identify<Side>(
-    connection: &ConnectionCommon<Side>,
-) -> Result<(Result<Role, String>, [u8; 32]), LinkError> {
-    if connection.alpn_protocol() != Some(ALPN) {
+/// The other end's role or what is wrong with it, the version, and the value that names this
+/// connection.
+type Identity = (Result<Role, String>, Wire, [u8; 32]);
+
+fn identify<Side>(connection: &ConnectionCommon<Side>) -> Result<Identity, LinkError> {
+    let version = VERSIONS.into_iter().find(|&(name, _)| connection.alpn_protocol() == Some(name));
+    let Some((_, wire)) = version else {
         return Err(LinkError::refused("it does not speak rexkv's wire format"));
-    }
+    };
     let leaf = connection.peer_certificates().and_then(<[_]>::first);
     let leaf = leaf.ok_or_else(|| LinkError::refused("it presents no certificate"))?;
     let exporter = connection.export_keying_material([0; 32], EXPORTER_LABEL, None);
-    Ok((Role::of_certificate(leaf), exporter.map_err(LinkError::unreachable)?))
+    Ok((Role::of_certificate(leaf), wire, exporter.map_err(LinkError::unreachable)?))
 }
 
 fn tune(socket: TcpStream) -> io::Result<BufReader<TcpStream>> {

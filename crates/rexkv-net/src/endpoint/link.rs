@@ -9,7 +9,7 @@ use tokio_rustls::TlsStream;
 
 use crate::frame::{FrameReader, FrameWriter};
 use crate::status::Status;
-use crate::wire::{FromReplica, ToReplica};
+use crate::wire::{FromReplica, ToReplica, Wire};
 use crate::{ClusterId, tls};
 
 /// rustls reads 4 KiB at a time; the buffer beneath it turns those into few system calls.
@@ -20,6 +20,7 @@ pub(super) type Stream = TlsStream<BufReader<TcpStream>>;
 pub struct Link {
     pub reader: FrameReader<ReadHalf<Stream>>,
     pub writer: FrameWriter<WriteHalf<Stream>>,
+    pub wire: Wire,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -39,9 +40,9 @@ pub struct Backoff {
 }
 
 impl Link {
-    pub(super) fn new(stream: Stream) -> Self {
+    pub(super) fn new(stream: Stream, wire: Wire) -> Self {
         let (reader, writer) = tokio::io::split(stream);
-        Self { reader: FrameReader::new(reader), writer: FrameWriter::new(writer) }
+        Self { reader: FrameReader::new(reader), writer: FrameWriter::new(writer), wire }
     }
 
     /// One request and its answer, for status and admin messages.

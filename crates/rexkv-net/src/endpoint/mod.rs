@@ -39,6 +39,7 @@ pub struct Endpoint {
     peer_jobs: Arc<Semaphore>,
     client_jobs: Arc<Semaphore>,
     amended: watch::Sender<()>,
+    evidence_problem: watch::Sender<Option<String>>,
 }
 
 /// The part that [`Endpoint::reload`] replaces.
@@ -63,6 +64,7 @@ impl Endpoint {
             peer_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
             client_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
             amended: watch::Sender::new(()),
+            evidence_problem: watch::Sender::new(None),
         })
     }
 
@@ -102,6 +104,11 @@ impl Endpoint {
     /// When this process's certificate expires, in seconds since 1970.
     pub fn certificate_expiry(&self) -> i64 {
         self.settings().tls.expires
+    }
+
+    /// Why the last attempt to make evidence failed, if it did.
+    pub fn evidence_problem(&self) -> Option<String> {
+        self.evidence_problem.borrow().clone()
     }
 
     pub fn charter(&self) -> Option<&Arc<Charter>> {
@@ -170,6 +177,12 @@ fn announcing<T>(amended: &watch::Sender<()>, charter: &Charter, work: impl FnOn
     output
 }
 
+/// A device can appear after the process has started, and a host can deny it for a while.
+fn attestation_error(config: &Config, error: &rexkv_attest::Error) -> ConfigError {
+    use rexkv_attest::Error::{File, Provider};
+    config.error(error).passing_if(matches!(error, Provider(_) | File { .. }))
+}
+
 impl Settings {
     fn load(config: &Config) -> Result<Self, ConfigError> {
         let amendment = config.amendment.as_deref().map(|path| {
@@ -178,7 +191,8 @@ impl Settings {
         });
         let amendment = amendment.transpose()?;
         let attester = config.attestation.as_ref().map(|provider| {
-            Attester::new(provider, amendment.clone()).map_err(|error| config.error(error))
+            Attester::new(provider, amendment.clone())
+                .map_err(|error| attestation_error(config, &error))
         });
         let (attester, peers) = (attester.transpose()?.map(Arc::new), config.peers.clone());
         Ok(Self { tls: Tls::load(config)?, peers, amendment, attester })

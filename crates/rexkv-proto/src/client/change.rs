@@ -1,8 +1,8 @@
 //! What a conditional update does to a value.
 
-use crate::Value;
 use crate::message::Room;
 use crate::register::{Tag, Version};
+use crate::{NUMBER_BYTES, Value};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Change {
@@ -50,9 +50,6 @@ pub enum Verdict {
     TooLarge,
 }
 
-/// The length of `i64::MIN` in decimal.
-const NUMBER_BYTES: u32 = 20;
-
 impl Change {
     /// The new value, or why there is none.
     pub(super) fn apply(
@@ -81,7 +78,7 @@ impl Change {
         let (replace_bytes, append_bytes) = match self {
             Self::Keep | Self::Set { value: None, .. } => return None,
             Self::Set { value: Some(value), .. } => (value.len() as u32, 0),
-            Self::Add(_) | Self::Advance(_) => (NUMBER_BYTES, 0),
+            Self::Add(_) | Self::Advance(_) => (NUMBER_BYTES as u32, 0),
             Self::Append(tail) => (0, tail.len() as u32),
         };
         Some(Room { replace_bytes, append_bytes })

@@ -152,7 +152,7 @@ impl<T, R: Rules> Context<T, R> {
 pub(super) fn list_quorum(layout: Layout) -> usize {
     match layout.mode() {
         Mode::Volatile { .. } => layout.read_quorum(),
-        Mode::Rex { .. } | Mode::Durable { .. } => layout.write_quorum(),
+        Mode::Rex { .. } | Mode::Hybrid { .. } | Mode::Durable { .. } => layout.write_quorum(),
     }
 }
 

@@ -3,18 +3,16 @@
 use std::ops::Bound;
 
 use super::{Held, Phase, Replica};
+use crate::batch::take_batch;
 use crate::message::{
-    Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Entry, Page, PeerAnswer, PeerAsk, PeerReply,
-    PeerRequest, Reply, RequestId, Room, Row, StateRange,
+    Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Entry, ITEM_OVERHEAD_BYTES, Page, PeerAnswer,
+    PeerAsk, PeerReply, PeerRequest, Reply, RequestId, Room, Row, StateRange,
 };
-use crate::register::{Ballot, Cell, Stored};
+use crate::register::{Ballot, Cell, Head, Stored};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::table::{KEY_OVERHEAD_BYTES, WARM_KEYS, take_batch};
+use crate::span::{Detail, Items, Span};
+use crate::table::{Found, WARM_KEYS};
 use crate::{Access, Incarnation, Key, ReplicaId};
-
-/// The quota is checked in first rounds alone, so that reads can always write back. Only this far
-/// beyond it is all growth refused, or a client that skips them could exhaust every replica.
-const OVERDRAFT_BYTES: usize = 512 << 20;
 
 impl<R: Rules> Replica<R> {
     /// Answers items until the reply is a full batch. Call it again for those that are left: a
@@ -38,6 +36,18 @@ impl<R: Rules> Replica<R> {
         self.hold(Reply { crash_vector: self.crash_vector.clone(), items: answers })
     }
 
+    /// About how much the answer to `ask` would take, for a driver that is short of memory.
+    pub fn answer_bytes(&self, ask: &Ask) -> usize {
+        ITEM_OVERHEAD_BYTES
+            + match ask {
+                Ask::Read { key } | Ask::Prepare { key, .. } => {
+                    self.table.head(key).map_or(0, |head| head.weight)
+                }
+                Ask::List { .. } => BATCH_BYTES,
+                Ask::ReadTag { .. } | Ask::Write { .. } | Ask::Accept { .. } => 0,
+            }
+    }
+
     pub fn handle_peer_request(
         &mut self,
         from: ReplicaId,
@@ -46,7 +56,26 @@ impl<R: Rules> Replica<R> {
         let answer = match request.ask {
             _ if !self.peers().contains(from) => PeerAnswer::NotReady,
             PeerAsk::Write { claim, yours } => self.on_write_claim(from, claim, yours),
+            PeerAsk::Join(revival) => match self.handle_revival(revival) {
+                Ok(()) => PeerAnswer::Joined,
+                Err(_) => PeerAnswer::Declined,
+            },
+            PeerAsk::Probe if !matches!(self.phase, Phase::Superseded) => PeerAnswer::Probed {
+                crash_vector: self.crash_vector.clone(),
+                standing: self.table.standing(),
+                candidate: self.candidate(),
+            },
+            PeerAsk::ReadSpans { incarnation, is_revival: true, spans, detail, limit } => {
+                match self.on_revival_read(from, incarnation) {
+                    true => self.on_read_spans(from, incarnation, &spans, detail, limit),
+                    false => PeerAnswer::Declined,
+                }
+            }
+            PeerAsk::Probe => PeerAnswer::NotReady,
             _ if !self.answers_reads() => PeerAnswer::NotReady,
+            PeerAsk::ReadSpans { incarnation, spans, detail, limit, .. } => {
+                self.on_read_spans(from, incarnation, &spans, detail, limit)
+            }
             PeerAsk::ReadPreCv => PeerAnswer::PreCv {
                 number: self.pre_cv(from),
                 crash_vector: self.crash_vector.clone(),
@@ -68,7 +97,7 @@ impl<R: Rules> Replica<R> {
         if !access.allows(ask.subject(), ask.intent()) {
             return Answer::Denied;
         }
-        if self.overdraws(&ask) {
+        if !self.has_room_for(&ask) {
             return Answer::Full;
         }
         let plainly = self.rules.breaks(Flaw::PlainWriteBack);
@@ -93,16 +122,16 @@ impl<R: Rules> Replica<R> {
 
     /// READ(TSVal).
     fn on_read(&self, key: &Key) -> Cell {
-        self.table.get(key).cloned().unwrap_or_default()
+        self.table.get(key).map(Found::cell).unwrap_or_default()
     }
 
     /// READ(TS).
-    fn on_read_tag(&self, key: &Key, room: Option<Room>) -> Answer {
-        let cell = self.table.get(key);
-        if !self.has_room(key, cell, room) {
+    fn on_read_tag(&mut self, key: &Key, room: Option<Room>) -> Answer {
+        let head = self.table.head(key);
+        if !self.grant(key, head.as_ref(), room) {
             return Answer::Full;
         }
-        Answer::Tag(cell.map(|cell| cell.stored.tag()).unwrap_or_default())
+        Answer::Tag(head.unwrap_or_default().tag)
     }
 
     /// WRITE(TSVal). A2 lets a stale replica take it, since that replica never answers a read
@@ -113,19 +142,20 @@ impl<R: Rules> Replica<R> {
             Phase::WriteOnly => self.rules.reached(Branch::StaleAck),
             Phase::Recovering(_) | Phase::Superseded => return Answer::NotReady,
         }
+        self.quota.settle(&key);
         self.store(key, Cell::holding(stored));
         Answer::Ack
     }
 
     fn on_prepare(&mut self, key: Key, ballot: Ballot, room: Option<Room>) -> Answer {
-        let cell = self.table.get(&key);
-        if !self.has_room(&key, cell, room) {
+        let head = self.table.head(&key);
+        if !self.grant(&key, head.as_ref(), room) {
             return Answer::Full;
         }
-        if let Some(refusal) = outbid(cell, Some(ballot)) {
+        if let Some(refusal) = outbid(head, Some(ballot)) {
             return refusal;
         }
-        let stored = cell.map(|cell| cell.stored.clone()).unwrap_or_default();
+        let stored = self.on_read(&key).stored;
         self.store(key, Cell { stored: Stored::default(), promise: Some(Box::new(ballot)) });
         Answer::Cell(Cell { stored, promise: None })
     }
@@ -133,7 +163,8 @@ impl<R: Rules> Replica<R> {
     /// An accept that loses to a later plain write is still acknowledged: it takes effect just
     /// before that write.
     fn on_accept(&mut self, key: Key, stored: Stored) -> Answer {
-        outbid(self.table.get(&key), stored.ballot()).unwrap_or_else(|| {
+        outbid(self.table.head(&key), stored.ballot()).unwrap_or_else(|| {
+            self.quota.settle(&key);
             self.store(key, Cell::holding(stored));
             Answer::Ack
         })
@@ -144,14 +175,13 @@ impl<R: Rules> Replica<R> {
             Some(after) if after >= prefix => Bound::Excluded(after),
             _ => Bound::Included(prefix),
         };
-        let cells = self.table.iter_from(start).take_while(|(key, _)| key.starts_with(prefix));
-        let rows = cells.map(|(key, cell)| Row {
-            key: key.clone(),
-            tag: cell.stored.tag(),
-            present: cell.stored.value.is_some(),
-            contested: cell.is_contested(),
-        });
-        let (rows, more) = take_batch(rows, BATCH_ITEMS.min(limit as usize), Row::weight);
+        let keys = self.table.iter_from(start).take_while(|found| found.key().starts_with(prefix));
+        let row = |found: Found<'_>| {
+            let (key, head) = (found.key().clone(), found.head());
+            let (present, contested) = (head.value_bytes.is_some(), head.is_contested());
+            Row { key, tag: head.tag, present, contested }
+        };
+        let (rows, more) = take_batch(keys, BATCH_ITEMS.min(limit as usize), row, Row::weight);
         Answer::Page(Page { rows, more })
     }
 
@@ -190,44 +220,59 @@ impl<R: Rules> Replica<R> {
         PeerAnswer::State(StateRange { crash_vector, pre_cv, entries, more })
     }
 
-    /// An operation that declares no room, or does not grow its key, is never refused.
-    fn has_room(&self, key: &Key, cell: Option<&Cell>, room: Option<Room>) -> bool {
-        let Some(room) = room else { return true };
-        let value = cell.and_then(|cell| cell.stored.value.as_ref());
-        let growth = (room.replace_bytes as usize).saturating_sub(value.map_or(0, |v| v.len()))
-            + room.append_bytes as usize
-            + if cell.is_none() { KEY_OVERHEAD_BYTES + key.len() } else { 0 };
-        growth == 0 || self.table.usage().bytes + growth <= self.setup.quota_bytes
-    }
-
-    fn overdraws(&self, ask: &Ask) -> bool {
-        if self.table.usage().bytes.saturating_sub(OVERDRAFT_BYTES) <= self.setup.quota_bytes {
-            return false;
+    /// The same, for some spans and in less detail.
+    fn on_read_spans(
+        &mut self,
+        from: ReplicaId,
+        incarnation: Incarnation,
+        spans: &[Span],
+        detail: Detail,
+        limit: u32,
+    ) -> PeerAnswer {
+        if !self.rules.breaks(Flaw::AnonymousStateRead)
+            && !self.rules.breaks(Flaw::RevivalKeepsIncarnations)
+        {
+            self.record_incarnation(from, incarnation);
         }
-        let (key, weight) = match ask {
-            Ask::Write { key, stored, .. } | Ask::Accept { key, stored, .. } => {
-                (key, stored.weight())
-            }
-            Ask::Prepare { key, .. } => (key, 0),
-            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::List { .. } => return false,
-        };
-        self.table.get(key).is_none_or(|cell| weight > cell.stored.weight())
+        let (items, more) = Items::of(&self.table, spans, detail, limit as usize, self.rules);
+        PeerAnswer::Spans { crash_vector: self.crash_vector.clone(), items, more }
     }
 
-    fn store(&mut self, key: Key, cell: Cell) {
+    fn grant(&mut self, key: &Key, head: Option<&Head>, room: Option<Room>) -> bool {
+        room.is_none_or(|room| self.quota.grant(self.table.usage().bytes, key, head, room))
+    }
+
+    fn has_room_for(&self, ask: &Ask) -> bool {
+        match ask {
+            Ask::Write { key, stored, .. } | Ask::Accept { key, stored, .. } => {
+                self.admits(key, stored)
+            }
+            Ask::Prepare { key, .. } => self.admits(key, &Stored::default()),
+            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::List { .. } => true,
+        }
+    }
+
+    pub(super) fn admits(&self, key: &Key, stored: &Stored) -> bool {
+        let (used, weight) = (self.table.usage().bytes, stored.weight());
+        self.quota.surely_admits(used, key, weight) || {
+            let value_bytes = stored.value.as_ref().map_or(0, |value| value.len());
+            self.quota.admits(used, key, self.table.head(key).as_ref(), (value_bytes, weight))
+        }
+    }
+
+    /// Merges a change and hands it to the disk. Returns whether it was news.
+    pub(super) fn store(&mut self, key: Key, cell: Cell) -> bool {
         let change = Entry { key, cell };
         let copy = self.journal.is_enabled().then(|| change.clone());
-        if self.table.merge(change)
-            && let Some(copy) = copy
-        {
-            self.journal.push(copy);
-        }
+        let changed = self.table.merge(change);
+        copy.into_iter().filter(|_| changed).for_each(|copy| self.journal.push(copy));
+        changed
     }
 }
 
 /// The refusal of a ballot below the promise. A proposer whose accept has come needs no more time.
-fn outbid(cell: Option<&Cell>, ballot: Option<Ballot>) -> Option<Answer> {
-    let promise = cell?.promise().filter(|&promise| Some(promise) > ballot)?;
-    let needs_ms = if cell?.stored.ballot() == Some(promise) { 0 } else { promise.needs_ms };
+fn outbid(head: Option<Head>, ballot: Option<Ballot>) -> Option<Answer> {
+    let promise = head?.promise.filter(|&promise| Some(promise) > ballot)?;
+    let needs_ms = if head?.tag.ballot == Some(promise) { 0 } else { promise.needs_ms };
     Some(Answer::Outbid(Ballot { needs_ms, ..promise }))
 }

@@ -1,8 +1,14 @@
 //! A replica, in any mode.
 
+mod asking;
 mod handlers;
 mod journal;
+mod quota;
 mod recovery;
+mod repair;
+mod reviving;
+mod state_read;
+mod sweep;
 mod write_quorum;
 
 use std::sync::Arc;
@@ -10,18 +16,23 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::asking::Wire;
 use self::journal::Journal;
-pub use self::journal::{Held, Position};
+pub use self::journal::{Changes, Held, Position};
+use self::quota::Quota;
+pub use self::quota::hard_limit_bytes;
 pub use self::recovery::Progress;
-use self::recovery::Recovery;
-use crate::message::{Entry, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId};
+use self::recovery::Step;
+use self::repair::Repair;
+pub use self::repair::RepairReport;
 use crate::retransmit::{Retransmission, TICK};
+use crate::revival::{Pedigree, Revival};
 use crate::rules::{Branch, Flaw, Rules, Sound};
 use crate::table::Table;
-use crate::{BootNonce, CrashVector, Incarnation, Layout, Mode, ReplicaId, ReplicaSet, Time};
+use crate::{BootNonce, CrashVector, Incarnation, Layout, ReplicaId, ReplicaSet, Time};
 
-/// How often an active `rex` replica asks its peers whether it has been superseded. Safety does
-/// not need this; it makes an outdated copy say so.
+/// How often an active replica asks its peers whether it has been superseded or is behind. Safety
+/// needs neither.
 pub const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// One replica process, from the moment that it knows its cluster.
@@ -45,10 +56,24 @@ pub struct Replica<R: Rules = Sound> {
     /// The paper's `State.preCV`.
     pre_cv: Vec<u64>,
     journal: Journal,
+    /// The journal as it was when this process became active.
+    activation: Position,
+    quota: Quota,
     /// The number of this process's current round of requests to its peers.
     round: u64,
     retransmission: Retransmission,
     next_tick: Time,
+    /// The peers whose links are of [`Wire::V1`].
+    plain_peers: ReplicaSet,
+    probes: Retransmission,
+    next_probe: Time,
+    repair: Repair,
+    pedigree: Pedigree,
+    /// The revival that this process is in or has finished, and the highest that it has joined.
+    revival: Option<Revival>,
+    joined: u64,
+    /// The revival that the last round of probes called for.
+    proposal: Option<Revival>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -58,8 +83,11 @@ pub struct Setup {
     pub layout: Layout,
     /// New data is refused once the table takes this much.
     pub quota_bytes: usize,
-    /// The most keys to ask for in one range of a recovery.
+    /// The most items to ask a donor for at once.
     pub range_keys: u32,
+    pub probe_interval: Duration,
+    /// What a `hybrid` replica's log said. It is the default if there was no log.
+    pub pedigree: Pedigree,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,7 +115,7 @@ pub enum Condition {
 #[derive(Debug, Clone, Hash)]
 enum Phase {
     Active,
-    Recovering(Box<Recovery>),
+    Recovering(Box<Step>),
     WriteOnly,
     Superseded,
 }
@@ -104,12 +132,24 @@ impl<R: Rules> Replica<R> {
             crash_vector: Arc::default(),
             pre_cv: vec![0; setup.layout.replicas()],
             journal: Journal::new(setup.layout.has_disk(setup.id)),
+            quota: Quota::new(setup.quota_bytes, u128::from_le_bytes(setup.nonce.0) as u64),
+            activation: Position::START,
             round: 0,
             retransmission: Retransmission::default(),
             next_tick: now + TICK,
+            plain_peers: ReplicaSet::EMPTY,
+            probes: Retransmission::default(),
+            next_probe: now + setup.probe_interval.min(TICK),
+            repair: Repair::default(),
+            pedigree: setup.pedigree,
+            revival: None,
+            joined: 0,
+            proposal: None,
         };
-        if start != Start::Genesis {
-            replica.on_restart(start);
+        replica.set_quota(setup.quota_bytes);
+        match start {
+            Start::Genesis => replica.pedigree.whole = true,
+            _ => replica.on_restart(start),
         }
         replica
     }
@@ -121,7 +161,7 @@ impl<R: Rules> Replica<R> {
     pub fn condition(&self) -> Condition {
         match &self.phase {
             Phase::Active => Condition::Active,
-            Phase::Recovering(recovery) => Condition::Recovering(self.progress(recovery)),
+            Phase::Recovering(step) => Condition::Recovering(self.progress(step)),
             Phase::WriteOnly => Condition::WriteOnly,
             Phase::Superseded => Condition::Superseded,
         }
@@ -129,6 +169,11 @@ impl<R: Rules> Replica<R> {
 
     pub fn is_active(&self) -> bool {
         matches!(self.phase, Phase::Active)
+    }
+
+    /// Whether the disk still lacks some of what this replica started or recovered with.
+    pub fn is_writing_its_state(&self) -> bool {
+        self.journal.is_enabled() && !self.journal.is_durable(self.activation)
     }
 
     pub fn incarnation(&self) -> Incarnation {
@@ -147,61 +192,31 @@ impl<R: Rules> Replica<R> {
         &self.table
     }
 
-    /// The peers for which [`Self::poll_peer_request`] has something.
-    pub fn due(&self) -> ReplicaSet {
-        self.retransmission.unsent()
+    pub fn repair_report(&self) -> RepairReport {
+        self.repair.report()
     }
 
-    pub fn poll_peer_request(&mut self, to: ReplicaId) -> Option<PeerRequest> {
-        if !self.retransmission.take(to) {
-            return None;
-        }
-        let (round, ask) = match &self.phase {
-            Phase::Recovering(recovery) => self.recovery_request(recovery, to),
-            Phase::Active => (self.round, PeerAsk::ReadCv),
-            Phase::WriteOnly | Phase::Superseded => return None,
-        };
-        Some(PeerRequest { id: PeerRequestId { nonce: self.setup.nonce, round }, ask })
+    /// What a new or compacted log must hold beside the table.
+    pub fn pedigree(&self) -> Option<Pedigree> {
+        self.is_hybrid().then_some(self.pedigree)
     }
 
-    pub fn handle_peer_reply(&mut self, from: ReplicaId, reply: PeerReply) {
-        if reply.id.nonce != self.setup.nonce || !self.peers().contains(from) {
-            return;
-        }
-        if let PeerAnswer::Cv(vector) = &reply.answer
-            && self.has_chosen()
-        {
-            self.learn_own_incarnation(vector.get(self.setup.id));
-        }
-        self.continue_recovery(from, reply.id.round, reply.answer);
+    pub fn set_quota(&mut self, bytes: usize) {
+        (self.setup.quota_bytes, self.quota.bytes) = (bytes, bytes);
+        self.table.set_room(bytes);
     }
 
-    /// The link to `peer` is new, so whatever was sent on the old one may be lost.
-    pub fn handle_connected(&mut self, peer: ReplicaId) {
-        self.retransmission.again(self.unanswered() & ReplicaSet::only(peer));
+    pub fn has_unwritten_changes(&self) -> bool {
+        self.journal.has_changes()
     }
 
-    pub fn poll_timeout(&self) -> Option<Time> {
-        let waiting = matches!(self.phase, Phase::Recovering(_)) || self.probes();
-        waiting.then_some(self.next_tick)
+    /// Whether so much waits for the disk that the driver must hold further requests back.
+    pub fn is_backed_up(&self) -> bool {
+        self.journal.is_backed_up()
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
-        if now < self.next_tick {
-            return;
-        }
-        if self.probes() {
-            self.next_tick = now + PROBE_INTERVAL;
-            self.retransmission.again(self.peers());
-        } else {
-            self.next_tick = now + TICK;
-            self.retransmission.tick(self.unanswered());
-        }
-    }
-
-    /// The changes that the disk has not been given yet, and the position to report once it has
-    /// synced them.
-    pub fn poll_journal(&mut self) -> Option<(Vec<Entry>, Position)> {
+    /// The changes that the disk has not been given yet.
+    pub fn poll_journal(&mut self) -> Option<Changes> {
         self.journal.take()
     }
 
@@ -218,8 +233,12 @@ impl<R: Rules> Replica<R> {
         self.journal.release(held, self.rules)
     }
 
-    fn probes(&self) -> bool {
-        self.is_active() && matches!(self.setup.layout.mode(), Mode::Rex { .. })
+    fn is_hybrid(&self) -> bool {
+        self.setup.layout.mode().reviver().is_some()
+    }
+
+    fn step(&self) -> Option<&Step> {
+        if let Phase::Recovering(step) = &self.phase { Some(step) } else { None }
     }
 
     /// A reply from a replica's own id could only come from its clone (clone rule 3).
@@ -230,7 +249,7 @@ impl<R: Rules> Replica<R> {
     }
 
     fn has_chosen(&self) -> bool {
-        !matches!(&self.phase, Phase::Recovering(recovery) if !recovery.has_chosen())
+        self.step().is_none_or(Step::has_chosen)
     }
 
     /// Clone rule 4. Without clones nobody can know a higher incarnation than a chosen one, so to
@@ -239,9 +258,21 @@ impl<R: Rules> Replica<R> {
         if incarnation <= self.incarnation() {
             return;
         }
-        if !self.has_chosen() || self.rules.breaks(Flaw::AlwaysAdopts) {
+        if self.revival.as_ref().is_some_and(|r| r.incarnation(self.setup.id) == incarnation) {
+            // A fellow member is a step ahead, and this process is about to follow.
+        } else if !self.has_chosen() || self.rules.breaks(Flaw::AlwaysAdopts) {
             self.rules.reached(Branch::Adopted);
             self.record_incarnation(self.setup.id, incarnation);
+        } else if self.is_hybrid()
+            && incarnation.is_from_revival()
+            && !matches!(self.phase, Phase::Superseded)
+        {
+            // A revival went ahead without this process, and perhaps with one that is long dead.
+            // It recovers as if it had restarted.
+            self.rules.reached(Branch::LeftOut);
+            self.record_incarnation(self.setup.id, incarnation);
+            self.revival = None;
+            self.recover();
         } else {
             self.give_way();
         }
@@ -250,18 +281,37 @@ impl<R: Rules> Replica<R> {
     fn give_way(&mut self) {
         self.rules.reached(Branch::Superseded);
         self.phase = Phase::Superseded;
-        self.retransmission = Retransmission::default();
+        (self.retransmission, self.probes) = Default::default();
+        self.revival = None;
+        self.repair.stop();
     }
 
     fn record_incarnation(&mut self, of: ReplicaId, incarnation: Incarnation) {
         if incarnation > self.crash_vector.get(of) {
             Arc::make_mut(&mut self.crash_vector).raise(of, incarnation);
+            self.record_number(incarnation.number);
         }
     }
 
     fn record_pre_cv(&mut self, of: ReplicaId, number: u64) {
         if let Some(own) = self.pre_cv.get_mut(of.index()) {
             *own = number.max(*own);
+            self.record_number(number);
+        }
+    }
+
+    /// A revival needs nothing of the claims that were acknowledged but to outnumber them all.
+    fn record_number(&mut self, number: u64) {
+        self.record_pedigree(Pedigree {
+            highest: number.max(self.pedigree.highest),
+            ..self.pedigree
+        });
+    }
+
+    fn record_pedigree(&mut self, pedigree: Pedigree) {
+        if self.is_hybrid() && pedigree != self.pedigree {
+            self.pedigree = pedigree;
+            self.journal.push_pedigree(pedigree);
         }
     }
 }

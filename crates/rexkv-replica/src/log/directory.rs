@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::LogError;
 use super::disk::{Disk, RealDisk};
+use super::patient::{PatientDisk, Shortage};
 
 /// A data directory that no other process can use. The lock lasts until this, its clones and any
 /// [`Log`](super::Log) in it are dropped.
@@ -22,6 +23,11 @@ impl Directory {
     /// Locks the directory, first creating it for its owner alone if it does not exist.
     pub fn lock(path: impl AsRef<Path>) -> Result<Self, LogError> {
         Self::lock_on(path.as_ref(), Arc::new(RealDisk))
+    }
+
+    /// From here on a write that finds no room waits for some, and says so in `shortage`.
+    pub fn patient(self, shortage: Shortage) -> Self {
+        Self { disk: Arc::new(PatientDisk { inner: self.disk, shortage }), ..self }
     }
 
     pub fn path(&self) -> &Path {
@@ -56,11 +62,21 @@ impl Directory {
             .mode(0o600)
             .open(&lock_path)
             .map_err(LogError::io("open", &lock_path))?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), disk, _lock: Arc::new(lock) }),
-            Err(TryLockError::WouldBlock) => Err(LogError::Locked { path: path.to_owned() }),
-            Err(TryLockError::Error(error)) => Err(LogError::io("lock", &lock_path)(error)),
+        match disk.try_lock(&lock) {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                return Err(LogError::Locked { path: path.to_owned() });
+            }
+            // As in Gramine. The lock only prevents accidents, since a host can ignore it.
+            Err(TryLockError::Error(error)) if error.kind() == io::ErrorKind::Unsupported => {
+                tracing::warn!(
+                    "{} cannot be locked here: see that no other process uses it",
+                    path.display()
+                );
+            }
+            Err(TryLockError::Error(error)) => return Err(LogError::io("lock", &lock_path)(error)),
         }
+        Ok(Self { path: path.to_owned(), disk, _lock: Arc::new(lock) })
     }
 
     pub(super) fn disk(&self) -> &Arc<dyn Disk> {

@@ -63,6 +63,19 @@ impl LogError {
         )
     }
 
+    /// Whether the files are sound, and it is the config that may be wrong.
+    pub fn is_mix_up(&self) -> bool {
+        matches!(self, Self::WrongKey { .. } | Self::WrongReplica { .. })
+    }
+
+    /// Whether a later start may succeed with nothing changed.
+    pub fn can_pass(&self) -> bool {
+        match self {
+            Self::Io { error, .. } => error.kind() != io::ErrorKind::PermissionDenied,
+            other => matches!(other, Self::Locked { .. }),
+        }
+    }
+
     pub(super) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |error| Self::Io { action, path: path.to_owned(), error }
     }

@@ -1,4 +1,4 @@
-//! The sealed log of a durable replica: encrypted, chained records on a disk that the host controls.
+//! The sealed log of a replica: encrypted, chained records on a disk that the host controls.
 //!
 //! The log is one segment file, or two during a compaction. It detects damage. It cannot detect
 //! that it was replaced by an older copy of itself, which is what the protocol is for.
@@ -8,6 +8,7 @@ mod directory;
 mod disk;
 mod error;
 mod open;
+mod patient;
 mod reader;
 mod segment;
 #[cfg(test)]
@@ -15,6 +16,7 @@ mod tests;
 
 pub use directory::Directory;
 pub use error::{Damage, LogError};
+pub use patient::Shortage;
 
 use rexkv_seal::{Secret, random};
 use segment::{Identity, Kind, Segment};
@@ -46,10 +48,23 @@ pub struct Log {
 }
 
 impl Log {
+    /// Creates a log of format 1. See [`Self::create_in_format`].
+    pub fn create(
+        directory: &Directory,
+        secret: &Secret,
+        replica: u8,
+        header: &[u8],
+        initial: impl Iterator<Item = Vec<u8>>,
+    ) -> Result<Self, LogError> {
+        Self::create_in_format(1, directory, secret, replica, header, initial)
+    }
+
     /// Creates a log that holds `initial`. A crash leaves all of it, or no log.
     ///
-    /// An existing log is never replaced: see [`Directory::set_aside`].
-    pub fn create(
+    /// An existing log is never replaced: see [`Directory::set_aside`]. The formats differ only in
+    /// what their records may hold.
+    pub fn create_in_format(
+        version: u16,
         directory: &Directory,
         secret: &Secret,
         replica: u8,
@@ -61,7 +76,7 @@ impl Log {
             return Err(LogError::Exists { path: path.to_owned() });
         }
         let log_id = random().map_err(LogError::io("create a log in", path))?;
-        let identity = Identity { replica, log_id, header: header.to_vec() };
+        let identity = Identity { version, replica, log_id, header: header.to_vec() };
         let active = Segment::create(directory, secret, &identity, 1, |segment| {
             for record in initial {
                 segment.append(Kind::Record, &record)?;

@@ -69,7 +69,7 @@ impl Reader {
             _ => return Err(damaged(Damage::Header)),
         };
         let (sealed_number, identity) =
-            Identity::decode(replica, start.payload).ok_or_else(|| damaged(Damage::Header))?;
+            Identity::decode(&preamble, start.payload).ok_or_else(|| damaged(Damage::Header))?;
         if sealed_number != number {
             return Err(damaged(Damage::Mismatch));
         }

@@ -1,7 +1,6 @@
 //! One file of a log: what it holds, and how it is written.
 
 use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -9,7 +8,7 @@ use super::disk::Disk;
 use super::{Directory, LogError, MAX_RECORD_BYTES};
 use rexkv_seal::{Chain, Format, Preamble, Secret, Tag};
 
-pub(super) const FORMAT: Format = Format { magic: *b"rexkvlog", version: 1 };
+pub(super) const FORMAT: Format = Format { magic: *b"rexkvlog", version: 2 };
 
 /// The kinds of frame in a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +33,7 @@ impl Kind {
 /// What all segments of one log have in common.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Identity {
+    pub version: u16,
     pub replica: u8,
     /// Tells a refilled replica's log from the one that it had before.
     pub log_id: [u8; 16],
@@ -42,10 +42,14 @@ pub(super) struct Identity {
 
 impl Identity {
     /// Splits a `Start` frame into the segment's number and the rest.
-    pub fn decode(replica: u8, payload: &[u8]) -> Option<(u64, Self)> {
+    pub fn decode(preamble: &Preamble, payload: &[u8]) -> Option<(u64, Self)> {
         let (number, rest) = payload.split_first_chunk()?;
         let (&log_id, header) = rest.split_first_chunk()?;
-        Some((u64::from_le_bytes(*number), Self { replica, log_id, header: header.to_vec() }))
+        let (version, replica) = (preamble.version(), preamble.owner());
+        Some((
+            u64::from_le_bytes(*number),
+            Self { version, replica, log_id, header: header.to_vec() },
+        ))
     }
 
     fn encode(&self, number: u64) -> Vec<u8> {
@@ -75,17 +79,12 @@ impl Segment {
         fill: impl FnOnce(&mut Self) -> Result<(), LogError>,
     ) -> Result<Self, LogError> {
         let draft = directory.draft_path();
-        let (preamble, chain) = Preamble::generate(FORMAT, identity.replica, secret)
+        let format = Format { version: identity.version, ..FORMAT };
+        let (preamble, chain) = Preamble::generate(format, identity.replica, secret)
             .map_err(LogError::io("create", &draft))?;
         directory.remove(&draft)?;
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&draft)
-            .map_err(LogError::io("create", &draft))?;
         let disk = directory.disk().clone();
+        let file = disk.create(&draft).map_err(LogError::io("create", &draft))?;
         let mut segment =
             Self { disk, path: draft, number, file, chain, bytes: 0, synced_bytes: 0 };
 

@@ -39,6 +39,17 @@ pub fn campaign(
     threads: usize,
     progress: impl Fn(u64) + Sync,
 ) -> Report {
+    campaign_of(Plan::draw, seeds, flaw, threads, progress)
+}
+
+/// The same, with the plans that `draw` makes.
+pub fn campaign_of(
+    draw: fn(u64) -> Plan,
+    seeds: Range<u64>,
+    flaw: Option<Flaw>,
+    threads: usize,
+    progress: impl Fn(u64) + Sync,
+) -> Report {
     let (next_chunk, end) = (AtomicU64::new(0), AtomicU64::new(seeds.end));
     let work = || {
         let mut report = Report::default();
@@ -48,7 +59,7 @@ pub fn campaign(
             if chunk.is_empty() {
                 return report;
             }
-            let failed = chunk.clone().find(|&seed| !report.run(&Plan::draw(seed), flaw));
+            let failed = chunk.clone().find(|&seed| !report.run(&draw(seed), flaw));
             progress(chunk.end - chunk.start);
             if let Some(seed) = failed {
                 end.fetch_min(seed, Ordering::Relaxed);

@@ -4,7 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 use rexkv_proto::bounds::StaticFaults;
-use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet};
+use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet, Reviver};
 
 use super::network::Weather;
 use super::workload::{Mix, Workload};
@@ -31,8 +31,11 @@ pub struct Plan {
     pub(super) faults: usize,
     /// How often a replica is struck right after it acknowledges, where a fault does most harm.
     pub(super) ambush_percent: u32,
-    /// Whether active replicas' timers run. They retire old clones early, which could mask a bug.
+    /// Whether active replicas' timers run. They retire old clones early and repair replicas, which
+    /// could mask a bug.
     pub(super) probes: bool,
+    /// The replicas that speak wire version 1.
+    pub(super) plain: ReplicaSet,
 }
 
 /// The failure model that a run keeps to.
@@ -44,6 +47,7 @@ pub enum Regime {
     Cloned,
     Durable,
     Volatile,
+    Hybrid,
     Beyond,
 }
 
@@ -56,6 +60,7 @@ impl Regime {
             Self::Cloned => "rex with n = 2d+1: restarts and clones",
             Self::Durable => "durable within CRR(k, r, b), with refills and clones among the r",
             Self::Volatile => "volatile within CRR(k, r, b)",
+            Self::Hybrid => "hybrid: rollbacks, clones, blackouts and revivals within their bound",
             Self::Beyond => "any mode, with more crashes than it can outlive",
         }
     }
@@ -64,7 +69,8 @@ impl Regime {
 impl Plan {
     pub fn draw(seed: u64) -> Self {
         let random = &mut Rng::with_seed(seed);
-        let mut plan = match random.u32(..100) {
+        let mut plan = match random.u32(..140) {
+            100.. => return Self::hybrid(seed, random),
             0..8 => Self::rex(seed, Regime::Spaced, random),
             8..20 => Self::rex(seed, Regime::Confined, random),
             20..50 => Self::rex(seed, Regime::Rolling, random),
@@ -136,6 +142,32 @@ impl Plan {
         plan
     }
 
+    /// A run in `hybrid` mode.
+    pub fn draw_hybrid(seed: u64) -> Self {
+        Self::hybrid(seed, &mut Rng::with_seed(seed))
+    }
+
+    /// Whether all active replicas must hold the same in the end.
+    pub(super) fn ends_level(&self) -> bool {
+        self.live && self.probes && self.may_clone.is_empty() && self.plain.is_empty()
+    }
+
+    fn hybrid(seed: u64, random: &mut Rng) -> Self {
+        const SIZES: &[(usize, usize)] =
+            &[(3, 1), (3, 1), (3, 1), (3, 1), (5, 2), (5, 2), (4, 1), (5, 1)];
+        let (replicas, down) = pick(random, SIZES);
+        let reviver = if chance(random, 25) { Reviver::Auto } else { Reviver::Approve };
+        let layout =
+            Layout::new(replicas, Mode::Hybrid { down, reviver }).expect("n is at least 2d+1");
+        let (all, mut plan) = (layout.all(), Self::faultless(seed, layout, Regime::Hybrid, random));
+        (plan.may_restart, plan.may_roll_back, plan.plain) = (all, all, ReplicaSet::EMPTY);
+        plan.probes |= reviver == Reviver::Auto;
+        if layout.is_clone_safe() && chance(random, 25) {
+            (plan.may_clone, plan.live) = (some(random, all, 1), false);
+        }
+        plan
+    }
+
     fn fixed(seed: u64, faults: StaticFaults, replicas: usize, random: &mut Rng) -> Self {
         let layout = faults.layout(replicas).expect("the replicas are enough");
         let regime = if layout.disks() > 0 { Regime::Durable } else { Regime::Volatile };
@@ -171,7 +203,12 @@ impl Plan {
             may_clone: ReplicaSet::EMPTY,
             faults: 1 + below(random, 6),
             ambush_percent: pick(random, &[0, 15, 40, 80]),
-            probes: chance(random, 15),
+            probes: chance(random, if regime == Regime::Durable { 50 } else { 20 }),
+            plain: if chance(random, 10) {
+                some(random, layout.all(), 2)
+            } else {
+                ReplicaSet::EMPTY
+            },
         }
     }
 }
@@ -188,6 +225,7 @@ impl fmt::Display for Plan {
         match self.layout.mode() {
             Mode::Rex { down } => write!(f, "d = {down}")?,
             Mode::Durable { faulty, rollbacks } => write!(f, "k = {faulty}, r = {rollbacks}")?,
+            Mode::Hybrid { down, reviver } => write!(f, "d = {down}, revive {}", reviver.name())?,
             Mode::Volatile { faulty } => write!(f, "k = {faulty}")?,
         }
         write!(f, "{}; {}", if self.basic { ", basic" } else { "" }, self.regime.description())

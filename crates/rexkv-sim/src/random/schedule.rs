@@ -5,23 +5,25 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use rexkv_proto::Time;
 use rexkv_proto::client::Operation;
 use rexkv_proto::message::{Answer, PeerAnswer};
 use rexkv_proto::rules::Flaw;
+use rexkv_proto::{Reviver, Time};
 
 use super::faults::Faults;
 use super::network::{DELTA, Network, Weather};
 use super::{Plan, Regime, below, chance, up_to};
 use crate::execution::{Execution, Step};
 use crate::planted::Planted;
-use crate::world::{Body, Cast, Envelope, Event, Node, Slot};
+use crate::world::{Body, Cast, Envelope, Event, Host, Node, Slot};
 
 /// The storm ends here, unless the work is done sooner.
 const STORM: Duration = Duration::from_millis(150);
 /// How long the calm lasts at most: for a run that has to finish, and for one that may stall.
 const LONG_CALM: Duration = Duration::from_secs(20);
 const SHORT_CALM: Duration = Duration::from_millis(30);
+/// Far shorter than a real replica's, so that repairs and automatic revivals meet the storm.
+const PROBE_INTERVAL: Duration = Duration::from_millis(4);
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
 #[derive(Debug)]
@@ -34,6 +36,8 @@ enum Due {
     Trouble,
     Ambush(Slot),
     Boot(Slot),
+    /// An admin looks at a `hybrid` cluster, and revives it if it has stopped.
+    Admin,
     Calm,
 }
 
@@ -54,11 +58,13 @@ struct Run<'a> {
 }
 
 pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
-    let (layout, clients, range_keys) = (plan.layout, plan.workload.clients, plan.range_keys);
+    let (clients, range_keys, plain) = (plan.workload.clients, plan.range_keys, plan.plain);
+    let cast = Cast::new(plan.layout, Planted(flaw), clients);
+    let probe_interval = if plan.probes { PROBE_INTERVAL } else { cast.probe_interval };
     let mut run = Run {
         plan,
         random: Rng::with_seed(!plan.seed),
-        execution: Execution::new(Cast { layout, rules: Planted(flaw), clients, range_keys }),
+        execution: Execution::new(Cast { range_keys, probe_interval, plain, ..cast }),
         network: Network::new(plan.weather),
         faults: Faults::new(plan),
         queue: BinaryHeap::with_capacity(64),
@@ -71,10 +77,22 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     (0..clients).for_each(|client| run.give_turns(client));
     run.soon(5_000, Due::Trouble);
     run.after(STORM, Due::Calm);
+    if plan.regime == Regime::Hybrid {
+        // Two admins, who know nothing of each other.
+        (0..2).for_each(|_| run.soon(20_000, Due::Admin));
+    }
+    if plan.probes {
+        let nodes = plan.layout.all().iter().map(|id| Node::Replica(Slot::original(id)));
+        nodes.for_each(|node| run.apply(Event::Timeout(node)));
+    }
     run.play();
     run.execution.check_history();
     if plan.live {
         run.execution.check_finished();
+    }
+    if plan.ends_level() && run.execution.violation.is_none() {
+        run.execution.repair();
+        run.execution.check_level();
     }
     run.execution
 }
@@ -107,7 +125,8 @@ impl Run<'_> {
             Due::Turn(client) if self.operations_left > 0 => self.take_turn(client),
             Due::Trouble if stormy => self.trouble(),
             Due::Ambush(slot) if stormy => self.strike(slot),
-            Due::Boot(slot) => self.revive(slot),
+            Due::Boot(slot) => self.boot(slot),
+            Due::Admin => self.admin(stormy),
             Due::Calm if stormy => self.calm(),
             _ => {}
         }
@@ -156,7 +175,7 @@ impl Run<'_> {
         }
         if self.plan.weather.partitions && self.random.bool() {
             self.partition(&slots);
-        } else if self.plan.regime == Regime::Durable && chance(&mut self.random, 30) {
+        } else if self.plan.layout.disks() > 0 && chance(&mut self.random, 30) {
             // A power cut, as far as the plan allows.
             self.faults.left += slots.len() * usize::from(self.faults.left > 0);
             slots.into_iter().for_each(|slot| self.strike(slot));
@@ -182,7 +201,32 @@ impl Run<'_> {
         }
     }
 
-    fn revive(&mut self, slot: Slot) {
+    /// In the storm an admin may see only some replicas, and acts on a view that is out of date.
+    fn admin(&mut self, stormy: bool) {
+        let (world, random) = (&self.execution.world, &mut self.random);
+        let mut slots: Vec<Slot> = world.hosts().map(|host| host.slot).collect();
+        for end in (1..slots.len()).rev() {
+            slots.swap(end, below(random, end + 1));
+        }
+        // A survivor that is left out learns of it only by probing.
+        if stormy && (self.plan.probes || !self.plan.live) && random.bool() {
+            slots.pop();
+        }
+        let is_reviving =
+            |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().is_reviving);
+        let waits = !stormy
+            && (world.hosts().any(is_reviving)
+                || self.plan.layout.mode().reviver() == Some(Reviver::Auto));
+        if let Some(revival) = world.plan_revival(&slots).filter(|_| !waits)
+            && self.faults.allows_revival(revival.members())
+            && let Some(&first) = slots.iter().find(|slot| revival.members().contains(slot.id))
+        {
+            self.soon(if stormy { 6_000 } else { 0 }, Due::Event(Event::Revive(first, revival)));
+        }
+        self.soon(25_000, Due::Admin);
+    }
+
+    fn boot(&mut self, slot: Slot) {
         let world = &self.execution.world;
         if !world.is_up(Node::Replica(slot)) && !self.faults.dead.contains(slot.id) {
             let event = self.faults.boot(&mut self.random, world, slot);
@@ -198,7 +242,7 @@ impl Run<'_> {
             self.network.weather = Weather::CALM;
         }
         let slots: Vec<Slot> = self.execution.world.hosts().map(|host| host.slot).collect();
-        slots.into_iter().for_each(|slot| self.revive(slot));
+        slots.into_iter().for_each(|slot| self.boot(slot));
         self.plan.workload.final_reads().for_each(|read| self.submit(1, read, NEVER));
     }
 
@@ -214,10 +258,13 @@ impl Run<'_> {
                 node
             }
             Event::Reconnect(node, _) => node,
-            Event::Crash(slot) => Node::Replica(slot),
+            Event::Crash(slot) | Event::Revive(slot, _) => Node::Replica(slot),
             Event::Boot { slot, .. } => {
                 // A new process means new links, for all who wait for that replica.
-                for node in self.execution.world.waiting().collect::<Vec<_>>() {
+                let world = &self.execution.world;
+                let probing = world.hosts().filter(|host| host.is_active() && self.plan.probes);
+                let probing = probing.map(|host| Node::Replica(host.slot));
+                for node in world.waiting().chain(probing).collect::<Vec<_>>() {
                     self.soon(3_000, Due::Event(Event::Reconnect(node, slot.id)));
                 }
                 Node::Replica(slot)
@@ -243,6 +290,7 @@ impl Run<'_> {
         }
 
         let host = node.slot().and_then(|slot| self.execution.world.host(slot));
+        host.into_iter().for_each(|host| self.faults.observe(host));
         let idle = host.is_some_and(|host| host.is_active()) && !self.plan.probes;
         if let Some(slot) = host.filter(|host| host.wants_sync()).map(|host| host.slot)
             && !self.syncing.contains(&slot)
@@ -298,7 +346,13 @@ fn is_commitment(message: &Envelope) -> bool {
         Body::Reply(reply) => {
             reply.items.iter().any(|(_, answer)| matches!(answer, Answer::Ack | Answer::Cell(_)))
         }
-        Body::PeerReply(reply) => matches!(reply.answer, PeerAnswer::Ack(_) | PeerAnswer::State(_)),
+        Body::PeerReply(reply) => matches!(
+            reply.answer,
+            PeerAnswer::Ack(_)
+                | PeerAnswer::State(_)
+                | PeerAnswer::Spans { .. }
+                | PeerAnswer::Joined
+        ),
         Body::Request(_) | Body::PeerRequest(_) => false,
     }
 }

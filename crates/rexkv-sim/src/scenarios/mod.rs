@@ -1,5 +1,6 @@
 //! Executions that are worth reading: the paper's, and those that random runs rarely find.
 
+mod hybrid;
 mod lower_bounds;
 mod published;
 mod rare;
@@ -96,6 +97,12 @@ pub const ALL: &[Scenario] = &[
         summary: "clones split a cluster whose n is above 2d+1, and not one at 2d+1",
         flaw: None,
         play: rare::clone_split,
+    },
+    Scenario {
+        name: "revival-bound",
+        summary: "a revival of three bears one rolled-back disk, and not two",
+        flaw: None,
+        play: hybrid::revival_bound,
     },
 ];
 

@@ -76,6 +76,12 @@ impl Transcript {
                 };
                 self.fault(Node::Replica(slot), format!("{verb}, {state}"));
             }
+            Event::Revive(slot, ref revival) => {
+                self.note(
+                    Node::Replica(slot),
+                    format!("is told to revive {:?}", revival.members()),
+                );
+            }
             Event::Timeout(_) | Event::Reconnect(..) | Event::Sync(_) => {}
         }
     }

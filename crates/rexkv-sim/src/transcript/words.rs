@@ -1,8 +1,9 @@
 //! Short names for messages and operations, in the paper's vocabulary.
 
 use rexkv_proto::client::{Change, Expect, Operation, Outcome, Verdict};
-use rexkv_proto::message::{Answer, Ask, Claim, PeerAnswer, PeerAsk};
+use rexkv_proto::message::{Answer, Ask, Claim, Entry, PeerAnswer, PeerAsk};
 use rexkv_proto::register::{Ballot, Stored};
+use rexkv_proto::span::{Detail, Items};
 use rexkv_proto::{CrashVector, MAX_REPLICAS, ReplicaSet, Value};
 
 use crate::world::{Body, Call, text};
@@ -87,6 +88,16 @@ fn peer_ask(ask: &PeerAsk) -> String {
         PeerAsk::ReadPreCv => "READ(preCV)".into(),
         PeerAsk::ReadCv => "READ(CV)".into(),
         PeerAsk::ReadState { incarnation, .. } => format!("READ(State) as {}", incarnation.number),
+        PeerAsk::ReadSpans { incarnation, detail, .. } => {
+            let detail = match detail {
+                Detail::Digests(_) => "digests",
+                Detail::Stamps => "stamps",
+                Detail::Entries => "entries",
+            };
+            format!("READ({detail}) as {}", incarnation.number)
+        }
+        PeerAsk::Probe => "PROBE".into(),
+        PeerAsk::Join(revival) => format!("JOIN({})", revival.number),
         PeerAsk::Write { claim, yours } => {
             let write = match claim {
                 Claim::PreCv(number) => format!("WRITE(preCV {number})"),
@@ -104,13 +115,36 @@ fn peer_answer(answer: &PeerAnswer) -> String {
         }
         PeerAnswer::Ack(incarnation) => format!("ack as {}", incarnation.number),
         PeerAnswer::Cv(crash_vector) => format!("CV{}", vector(crash_vector)),
-        PeerAnswer::State(state) => {
-            let entries = state.entries.iter();
-            let entries = entries.map(|e| format!("{}={}", text(&e.key), stored(&e.cell.stored)));
-            format!("{{{}}}{}", join(entries), vector(&state.crash_vector))
-        }
+        PeerAnswer::State(state) => entries(&state.entries) + &vector(&state.crash_vector),
         PeerAnswer::NotReady => "not ready".into(),
+        PeerAnswer::Spans { crash_vector, items, .. } => {
+            let items = match items {
+                Items::Digests(runs) => {
+                    format!("digests up to {{{}}}", join(runs.iter().map(|run| text(&run.0))))
+                }
+                Items::Stamps(stamps) => {
+                    format!("stamps of {{{}}}", join(stamps.iter().map(|s| text(&s.key))))
+                }
+                Items::Entries(all) => entries(all),
+            };
+            items + &vector(crash_vector)
+        }
+        PeerAnswer::Probed { crash_vector, standing, .. } => {
+            format!(
+                "{} writes, {} updates{}",
+                standing.writes,
+                standing.updates,
+                vector(crash_vector)
+            )
+        }
+        PeerAnswer::Joined => "joined".into(),
+        PeerAnswer::Declined => "declined".into(),
     }
+}
+
+fn entries(entries: &[Entry]) -> String {
+    let entries = entries.iter().map(|e| format!("{}={}", text(&e.key), stored(&e.cell.stored)));
+    format!("{{{}}}", join(entries))
 }
 
 /// Only the replicas that are known to have restarted.

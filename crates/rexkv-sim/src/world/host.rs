@@ -1,9 +1,10 @@
 //! One replica process with its disk.
 
 use rexkv_proto::message::{Answer, Ask, Entry, RequestId};
-use rexkv_proto::replica::{Condition, Held, Position, Setup, Start};
+use rexkv_proto::replica::{Changes, Condition, Held, Position, Setup, Start, Wire};
+use rexkv_proto::revival::Pedigree;
 use rexkv_proto::table::Table;
-use rexkv_proto::{Access, Key, Replica, Time};
+use rexkv_proto::{Access, Key, Replica, ReplicaSet, Time};
 
 use super::{Body, Envelope, Node, Slot};
 use crate::planted::Planted;
@@ -12,11 +13,17 @@ use crate::planted::Planted;
 pub struct Host {
     pub slot: Slot,
     pub replica: Option<Replica<Planted>>,
-    log: Vec<Entry>,
+    log: Vec<Record>,
     /// Written to the disk, and not synced yet.
-    unsynced: Option<(Vec<Entry>, Position)>,
+    unsynced: Option<(Vec<Record>, Position)>,
     refilling: bool,
     held: Vec<Held<Envelope>>,
+}
+
+#[derive(Debug, Clone, Hash)]
+pub(super) enum Record {
+    Entry(Entry),
+    Pedigree(Pedigree),
 }
 
 /// What a process finds on its disk.
@@ -36,15 +43,22 @@ impl Disk {
 impl Host {
     pub(super) fn boot(
         slot: Slot,
-        setup: Setup,
+        mut setup: Setup,
         start: Start,
-        log: Vec<Entry>,
-        rules: Planted,
+        mut log: Vec<Record>,
+        (rules, plain): (Planted, ReplicaSet),
         now: Time,
     ) -> Self {
         let mut table = Table::new(0);
-        log.iter().for_each(|entry| _ = table.merge(entry.clone()));
+        for record in &log {
+            match record {
+                Record::Entry(entry) => _ = table.merge(entry.clone()),
+                Record::Pedigree(pedigree) => setup.pedigree = *pedigree,
+            }
+        }
         let mut replica = Replica::new(setup, table, start, rules, now);
+        plain.iter().for_each(|peer| replica.handle_connected(peer, Wire::V1));
+        log.extend(replica.pedigree().filter(|_| start == Start::Genesis).map(Record::Pedigree));
         let refilling = start == Start::Refill;
         if !refilling {
             replica.handle_durable(Position::START);
@@ -83,7 +97,7 @@ impl Host {
         }
     }
 
-    pub(super) fn surviving_log(&self, disk: Disk) -> Vec<Entry> {
+    pub(super) fn surviving_log(&self, disk: Disk) -> Vec<Record> {
         let written = self.unsynced.iter().flat_map(|(entries, _)| entries);
         let length = match disk {
             Disk::Kept { unsynced } => self.log.len() + unsynced,
@@ -100,7 +114,8 @@ impl Host {
     pub(super) fn sync(&mut self) {
         let Some(replica) = &mut self.replica else { return };
         if self.refilling && replica.is_active() {
-            (self.log, self.refilling) = (replica.table().range(None, usize::MAX).0, false);
+            let entries = replica.table().range(None, usize::MAX).0;
+            (self.log, self.refilling) = (entries.into_iter().map(Record::Entry).collect(), false);
             replica.handle_durable(Position::START);
         }
         if let Some((entries, position)) = self.unsynced.take() {
@@ -132,7 +147,11 @@ impl Host {
     pub(super) fn send(&mut self, outbox: &mut Vec<Envelope>) {
         let Some(replica) = &mut self.replica else { return };
         if self.unsynced.is_none() {
-            self.unsynced = replica.poll_journal();
+            self.unsynced =
+                replica.poll_journal().map(|Changes { entries, pedigree, position }| {
+                    let entries = entries.into_iter().map(Record::Entry);
+                    (entries.chain(pedigree.map(Record::Pedigree)).collect(), position)
+                });
         }
         let mut waiting = Vec::new();
         for held in self.held.drain(..) {
@@ -144,8 +163,12 @@ impl Host {
         self.held.append(&mut waiting);
         for peer in replica.due().iter() {
             let (from, to) = (Node::Replica(self.slot), Node::Replica(Slot::original(peer)));
-            let request = replica.poll_peer_request(peer).map(Body::PeerRequest);
-            outbox.extend(request.map(|body| Envelope { from, to, body }));
+            let requests = std::iter::from_fn(|| replica.poll_peer_request(peer));
+            outbox.extend(requests.map(|request| Envelope {
+                from,
+                to,
+                body: Body::PeerRequest(request),
+            }));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rexkv_proto::client::{Operation, Outcome};
 use rexkv_proto::message::{Ask, Claim, PeerAsk, PeerRequest, Request};
 use rexkv_proto::quorum::Tally;
-use rexkv_proto::register::{Ballot, Cell, Tag};
+use rexkv_proto::register::{Ballot, Tag};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::{CrashVector, Incarnation, Key, Layout, Replica};
 use smallvec::SmallVec;
@@ -32,6 +32,8 @@ pub enum Broken {
     ClaimLost,
     NotLinearizable,
     Stalled,
+    /// Active replicas go on holding different things.
+    Behind,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -135,7 +137,8 @@ impl Invariants {
                     }
                     raise(&mut lives.announced, chosen);
                 }
-                (PeerAsk::ReadState { .. }, Some(Claim::Cv(chosen))) => {
+                (PeerAsk::Join(_), _) => watched.claim = None,
+                (PeerAsk::ReadState { .. }, Some(Claim::Cv(chosen))) if host.is_recovering() => {
                     raise(&mut lives.cv_written, chosen);
                 }
                 _ => {}
@@ -167,11 +170,11 @@ impl Invariants {
         for Owed { key, tag, promise } in &self.keys {
             let (mut stale, mut forgetful) = (Quorum::new(), Quorum::new());
             for (host, replica) in running(hosts) {
-                let cell = replica.table().get(key);
-                if cell.map(|cell| cell.stored.tag()).unwrap_or_default() < *tag {
+                let head = replica.table().head(key).unwrap_or_default();
+                if head.tag < *tag {
                     stale.push(host);
                 }
-                if cell.and_then(Cell::promise) < *promise {
+                if head.promise < *promise {
                     forgetful.push(host);
                 }
             }
@@ -256,6 +259,7 @@ impl fmt::Display for Violation {
             Broken::ClaimLost => "a recovery could read from a stale quorum",
             Broken::NotLinearizable => "the history is not linearizable",
             Broken::Stalled => "no progress",
+            Broken::Behind => "a replica stays behind",
         };
         write!(f, "{headline}: {}", self.detail)
     }

@@ -6,10 +6,12 @@ mod invariants;
 mod names;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rexkv_proto::client::{Operation, Seed};
-use rexkv_proto::replica::{Setup, Start};
-use rexkv_proto::{BootNonce, Client, Layout, ReplicaId, Time};
+use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire};
+use rexkv_proto::revival::{Pedigree, Revival};
+use rexkv_proto::{BootNonce, Client, Layout, ReplicaId, ReplicaSet, Time};
 
 pub use self::calls::{Call, Calls, text};
 pub use self::host::{Disk, Host};
@@ -37,6 +39,16 @@ pub struct Cast {
     pub rules: Planted,
     pub clients: usize,
     pub range_keys: u32,
+    pub probe_interval: Duration,
+    /// The replicas that are spoken to as a release with wire version 1 would be.
+    pub plain: ReplicaSet,
+}
+
+impl Cast {
+    pub fn new(layout: Layout, rules: Planted, clients: usize) -> Self {
+        let (probe_interval, plain) = (PROBE_INTERVAL, ReplicaSet::EMPTY);
+        Self { layout, rules, clients, range_keys: u32::MAX, probe_interval, plain }
+    }
 }
 
 /// All that can happen, apart from the arrival of a message.
@@ -63,6 +75,8 @@ pub enum Event {
         disk: Disk,
     },
     Sync(Slot),
+    /// The admin's revival reaches a process.
+    Revive(Slot, Revival),
 }
 
 impl World {
@@ -116,6 +130,24 @@ impl World {
         clients.filter(|&client| self.poll_timeout(client).is_some()).chain(recovering)
     }
 
+    /// Whether all active replicas hold the same keys, tags and promises.
+    pub fn is_level(&self) -> bool {
+        let active = self.hosts().filter(|host| host.is_active()).flat_map(|host| &host.replica);
+        let mut tables = active.map(|replica| replica.table().range(None, usize::MAX).0);
+        tables.next().is_none_or(|first| tables.all(|table| table == first))
+    }
+
+    /// What `rexkv revive` would send, having seen the processes in `slots`.
+    pub fn plan_revival(&self, slots: &[Slot]) -> Option<Revival> {
+        let candidate = |id| {
+            let host = self.host(*slots.iter().find(|slot| slot.id == id)?)?;
+            let is_superseded = host.condition() == Some(Condition::Superseded);
+            host.replica.as_ref().filter(|_| !is_superseded).map(|replica| replica.candidate())
+        };
+        let candidates: Vec<_> = self.cast.layout.all().iter().map(candidate).collect();
+        Revival::plan(self.cast.layout, &candidates).ok()
+    }
+
     pub fn apply(&mut self, now: Time, event: &Event) -> Result<(), Violation> {
         match *event {
             Event::Submit { client, ref operation, deadline } => {
@@ -135,8 +167,16 @@ impl World {
             Event::Timeout(Node::Replica(slot)) => self.on_host(slot, |host| {
                 host.replica.iter_mut().for_each(|replica| replica.handle_timeout(now));
             }),
-            Event::Reconnect(Node::Replica(slot), to) => self.on_host(slot, |host| {
-                host.replica.iter_mut().for_each(|replica| replica.handle_connected(to));
+            Event::Reconnect(Node::Replica(slot), to) => {
+                let wire = if self.cast.plain.contains(to) { Wire::V1 } else { Wire::V2 };
+                self.on_host(slot, |host| {
+                    host.replica.iter_mut().for_each(|replica| replica.handle_connected(to, wire));
+                })
+            }
+            Event::Revive(slot, ref revival) => self.on_host(slot, |host| {
+                host.replica
+                    .iter_mut()
+                    .for_each(|replica| _ = replica.handle_revival(revival.clone()));
             }),
             Event::Crash(slot) => self.on_host(slot, Host::crash),
             Event::Boot { slot, nonce, start, disk } => {
@@ -159,13 +199,14 @@ impl World {
     }
 
     fn boot(&mut self, now: Time, slot: Slot, nonce: u64, start: Start, disk: Disk) {
-        let Cast { layout, rules, range_keys, .. } = self.cast;
+        let Cast { layout, rules, range_keys, probe_interval, plain, .. } = self.cast;
         let nonce = BootNonce(u128::from(nonce).to_be_bytes());
-        let setup = Setup { id: slot.id, nonce, layout, quota_bytes: usize::MAX, range_keys };
+        let (id, quota_bytes, pedigree) = (slot.id, usize::MAX, Pedigree::default());
+        let setup = Setup { id, nonce, layout, quota_bytes, range_keys, probe_interval, pedigree };
         // A new clone starts from a copy of the original's disk.
         let earlier = self.host(slot).or(self.host(Slot::original(slot.id)));
         let log = earlier.map(|host| host.surviving_log(disk)).unwrap_or_default();
-        let host = Arc::new(Host::boot(slot, setup, start, log, rules, now));
+        let host = Arc::new(Host::boot(slot, setup, start, log, (rules, plain), now));
         match self.hosts.binary_search_by_key(&slot, |host| host.slot) {
             Ok(index) => self.hosts[index] = host,
             Err(index) => self.hosts.insert(index, host),

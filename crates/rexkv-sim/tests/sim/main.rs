@@ -1,7 +1,9 @@
 //! The protocol under seeded, scripted and exhaustive schedules.
 
+mod catching_up;
 mod delays;
 mod flaws;
+mod harness;
 mod pacing;
 mod quota;
 mod random;

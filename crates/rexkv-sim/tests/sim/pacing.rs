@@ -31,7 +31,7 @@ fn a_distant_client_gets_its_turn_among_near_ones_that_never_rest() {
     const FAR: Node = Node::Client(0);
     let one_way = |asker| Duration::from_micros(if asker == FAR { 50_000 } else { 500 });
     let layout = Layout::new(3, Mode::Rex { down: 1 }).unwrap();
-    let mut run = Execution::new(Cast { layout, rules: Planted(None), clients: 4, range_keys: 1 });
+    let mut run = Execution::new(Cast::new(layout, Planted(None), 4));
     let increment = Operation::Update(Key::new(b"x").unwrap(), Change::Add(1));
     let far_calls =
         |run: &Execution| run.world.calls().all.iter().filter(|c| c.client == 0).count();

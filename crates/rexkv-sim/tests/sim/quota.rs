@@ -1,48 +1,79 @@
-//! The limit behind the quota, which also holds for a client that skips its first rounds.
+//! The quota, and the limit behind it, which also holds for a client that skips its first rounds.
+
+use std::time::Duration;
 
 use rexkv_proto::client::{Cause, Change, Operation, Seed};
-use rexkv_proto::message::{Answer, Ask, Intent, RequestId};
-use rexkv_proto::register::{Stored, Timestamp};
-use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::message::{Answer, Ask, Intent, RequestId, Room};
+use rexkv_proto::replica::{Start, hard_limit_bytes};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::table::Table;
-use rexkv_proto::{
-    Access, Client, Key, Layout, MAX_VALUE_BYTES, Mode, Replica, ReplicaId, Time, Value,
-};
+use rexkv_proto::{Access, Client, Layout, Mode, Replica, Time};
+
+use crate::harness::{id, key, replica, stored};
+
+const QUOTA: usize = 8 << 20;
+
+fn alone() -> Replica {
+    let layout = Layout::new(1, Mode::rex_for(1)).unwrap();
+    let mut replica = replica(layout, 1, Table::new(0), Start::Genesis);
+    replica.set_quota(QUOTA);
+    replica
+}
+
+fn ask(replica: &mut Replica, ask: Ask) -> Answer {
+    let mut items = vec![(RequestId { task: 0, round: 0 }, ask)].into_iter();
+    let held = replica.handle_request(&Access::FULL, &mut items);
+    replica.release(held).unwrap().items.remove(0).1
+}
+
+/// Runs an operation as a new client.
+fn run(replica: &mut Replica, seed: u64, operation: Operation) -> Result<(), Cause> {
+    let mut client = Client::new(replica.setup().layout, Seed([seed, 2, 3]), Sound);
+    client.submit(Time::ZERO, operation, Time::MAX, ());
+    while let Some(request) = client.poll_request(id(1)) {
+        let held = replica.handle_request(&Access::FULL, &mut request.items.into_iter());
+        client.handle_reply(Time::ZERO, id(1), replica.release(held).unwrap());
+    }
+    client.poll_completion().unwrap().1.map(drop).map_err(|failure| failure.cause)
+}
 
 #[test]
-fn far_beyond_its_quota_a_replica_refuses_all_growth_and_still_reads_and_deletes() {
-    let (id, layout) = (ReplicaId::new(1).unwrap(), Layout::new(1, Mode::rex_for(1)).unwrap());
-    let setup = Setup { id, nonce: Default::default(), layout, quota_bytes: 0, range_keys: 1 };
-    let mut replica = Replica::new(setup, Table::new(0), Start::Genesis, Sound, Time::ZERO);
-    let mut serve = |items: Vec<_>| {
-        let held = replica.handle_request(&Access::FULL, &mut items.into_iter());
-        replica.release(held).unwrap()
-    };
-    let key = |number: u8| Key::new(&[number]).unwrap();
-
-    let timestamp = Timestamp { counter: 1, ..Timestamp::default() };
-    let value = Value::new(&vec![0; MAX_VALUE_BYTES]).ok();
-    let stored = Stored { timestamp, value, accepted: None };
-    let writes =
-        (0..100).map(|n| Ask::Write { key: key(n), stored: stored.clone(), intent: Intent::Read });
-    let reply = serve(writes.map(|ask| (RequestId { task: 0, round: 0 }, ask)).collect());
-    assert_eq!(reply.items.iter().filter(|(_, answer)| *answer == Answer::Ack).count(), 32);
-
-    let mut client = Client::new(layout, Seed([1, 2, 3]), Sound);
-    let mut run = |operation| {
-        client.submit(Time::ZERO, operation, Time::MAX, ());
-        for _ in 0..2 {
-            let Some(request) = client.poll_request(id) else { break };
-            client.handle_reply(Time::ZERO, id, serve(request.items));
+fn at_its_limit_a_replica_refuses_growth_and_still_reads_deletes_and_counts() {
+    let (mut replica, counter) = (alone(), || Operation::Update(key(0), Change::Add(1 << 40)));
+    assert_eq!(run(&mut replica, 0, Operation::Update(key(0), Change::Add(1))), Ok(()));
+    let mut number = 0;
+    for bytes in [1 << 20, 1 << 10, 0] {
+        let write =
+            |n| Ask::Write { key: key(n), stored: stored(1, Some(bytes)), intent: Intent::Read };
+        while ask(&mut replica, write(number + 1)) == Answer::Ack {
+            number += 1;
         }
-        client.poll_completion().unwrap().1.map(drop).map_err(|failure| failure.cause)
-    };
-    // One would add a key, and the other a record to its value.
-    for number in [200, 0] {
-        assert_eq!(run(Operation::Update(key(number), Change::Keep)), Err(Cause::Full));
     }
-    assert_eq!(run(Operation::Read(key(0))), Ok(()));
-    assert_eq!(run(Operation::Write(key(0), None)), Ok(()));
-    assert_eq!(run(Operation::Update(key(200), Change::Keep)), Ok(()));
+    assert!((QUOTA..hard_limit_bytes(QUOTA)).contains(&replica.table().usage().bytes));
+
+    assert_eq!(
+        run(&mut replica, 1, Operation::Update(key(99_999), Change::Keep)),
+        Err(Cause::Full)
+    );
+    (1..100).for_each(|client| assert_eq!(run(&mut replica, client, counter()), Ok(())));
+    assert_eq!(run(&mut replica, 1, Operation::Read(key(1))), Ok(()));
+    assert_eq!(run(&mut replica, 1, Operation::Write(key(1), None)), Ok(()));
+    assert_eq!(run(&mut replica, 1, Operation::Update(key(99_999), Change::Keep)), Ok(()));
+}
+
+#[test]
+fn room_is_granted_once_and_lapses_if_nobody_takes_it() {
+    let mut replica = alone();
+    let room = Some(Room { replace_bytes: 3 << 20, append_bytes: 0 });
+    let granted =
+        |replica: &mut Replica, n| ask(replica, Ask::ReadTag { key: key(n), room }) != Answer::Full;
+    assert_eq!([1, 2, 2, 3].map(|n| granted(&mut replica, n)), [true, true, true, false]);
+
+    ask(
+        &mut replica,
+        Ask::Write { key: key(1), stored: stored(1, Some(1)), intent: Intent::Change },
+    );
+    assert_eq!([3, 4].map(|n| granted(&mut replica, n)), [true, false]);
+    (1..3).for_each(|step| replica.handle_timeout(Duration::from_secs(3 * step)));
+    assert_eq!([4, 5, 6].map(|n| granted(&mut replica, n)), [true, true, false]);
 }

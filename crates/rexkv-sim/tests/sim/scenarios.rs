@@ -74,6 +74,11 @@ fn the_clone_rules_need_n_to_be_2d_plus_1() {
 }
 
 #[test]
+fn one_rolled_back_disk_more_than_a_revival_allows_loses_a_write() {
+    assert_eq!(endings("revival-bound"), [Broke(NotLinearizable), reads("v")]);
+}
+
+#[test]
 fn every_line_of_a_story_is_in_its_picture() {
     for act in scenarios::ALL.iter().flat_map(|scenario| (scenario.play)()) {
         let picture = svg(&[(&act.title, &act.transcript)]);

@@ -1,7 +1,8 @@
 //! Every schedule of a small configuration, by stateright.
 //!
 //! A request that was sent can arrive at any later time, at any copy, any number of times or never.
-//! To keep the search finite in practice, its reply arrives at once or never.
+//! To keep the search finite in practice, its reply arrives at once or never, but for a set number
+//! of replies that arrive at any later time.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use rexkv_proto::message::{Answer, Ask, PeerAnswer, PeerAsk};
 use rexkv_proto::replica::Start;
 use rexkv_proto::retransmit::TICK;
 use rexkv_proto::rules::Flaw;
-use rexkv_proto::{Key, Layout, Mode, ReplicaId, Time, Value};
+use rexkv_proto::{Key, Layout, Mode, ReplicaId, Reviver, Time, Value};
 use rexkv_sim::planted::Planted;
 use rexkv_sim::world::{Body, Cast, Disk, Envelope, Event, Node, Slot, Violation, World};
 use stateright::{Checker, Model, Property};
@@ -23,10 +24,19 @@ struct Bounds {
     flaw: Option<Flaw>,
     /// Each client's operations, in order.
     clients: Vec<Vec<Operation>>,
-    /// These processes start in this order, each at any moment. Copy 0 is a restart.
-    boots: Vec<Slot>,
+    /// These happen in this order, each at any moment.
+    faults: Vec<Fault>,
+    late_replies: usize,
     /// How often, in all, an outbid update tries again after its back-off.
     retries: usize,
+}
+
+#[derive(Clone)]
+enum Fault {
+    /// These processes start at once. Copy 0 is a restart.
+    Boot(Vec<(Slot, Disk)>),
+    /// The admin revives all the replicas, once the cluster has stopped.
+    Revive,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -34,7 +44,10 @@ struct Bounds {
 struct State {
     world: World,
     network: Vec<Request>,
-    boots: usize,
+    /// The late replies that are on their way, and how many there have been.
+    replies: Vec<Arc<Envelope>>,
+    late_replies: usize,
+    faults: usize,
     retries: usize,
     violation: Option<Violation>,
 }
@@ -47,8 +60,17 @@ struct Request {
 
 #[derive(Debug, Clone, PartialEq)]
 enum Action {
-    Deliver { request: usize, to: Slot, reply: bool },
+    Deliver { request: usize, to: Slot, reply: Fate },
+    Arrive { reply: usize },
     Event(Event),
+    Fault(Vec<Event>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Fate {
+    AtOnce,
+    Late,
+    Lost,
 }
 
 impl Model for Bounds {
@@ -57,8 +79,16 @@ impl Model for Bounds {
 
     fn init_states(&self) -> Vec<State> {
         let (layout, rules, clients) = (self.layout, Planted(self.flaw), self.clients.len());
-        let world = World::new(Cast { layout, rules, clients, range_keys: u32::MAX });
-        vec![State { world, network: Vec::new(), boots: 0, retries: 0, violation: None }]
+        let world = World::new(Cast::new(layout, rules, clients));
+        vec![State {
+            world,
+            network: Vec::new(),
+            replies: Vec::new(),
+            late_replies: 0,
+            faults: 0,
+            retries: 0,
+            violation: None,
+        }]
     }
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
@@ -68,11 +98,17 @@ impl Model for Bounds {
             let listens = world.waiting().any(|node| node == asker);
             let copies = world.hosts().map(|host| host.slot).filter(|slot| slot.id == id);
             for to in copies.filter(|&slot| Node::Replica(slot) != asker) {
-                actions.extend(listens.then_some(Action::Deliver { request, to, reply: true }));
-                let lost_reply = Action::Deliver { request, to, reply: false };
-                actions.extend(changes_state(envelope).then_some(lost_reply));
+                let may_be_late = listens && state.late_replies < self.late_replies;
+                let fates = [
+                    (Fate::AtOnce, listens),
+                    (Fate::Late, may_be_late),
+                    (Fate::Lost, changes_state(envelope)),
+                ];
+                let fates = fates.into_iter().filter(|&(_, possible)| possible);
+                actions.extend(fates.map(|(reply, _)| Action::Deliver { request, to, reply }));
             }
         }
+        actions.extend((0..state.replies.len()).map(|reply| Action::Arrive { reply }));
         for (client, operations) in self.clients.iter().enumerate() {
             let begun = world.calls().all.iter().filter(|call| call.client == client).count();
             actions.extend(match world.poll_timeout(Node::Client(client)) {
@@ -84,10 +120,22 @@ impl Model for Bounds {
                     .then_some(Action::Event(Event::Timeout(Node::Client(client)))),
             });
         }
-        if let Some(&slot) = self.boots.get(state.boots) {
-            // A later nonce is lower, which is the order that can do harm.
-            let (nonce, start) = (100 - state.boots as u64, Start::Restart);
-            actions.push(Action::Event(Event::Boot { slot, nonce, start, disk: Disk::WIPED }));
+        match self.faults.get(state.faults) {
+            Some(Fault::Boot(boots)) => {
+                // A later nonce is lower, which is the order that can do harm.
+                let (nonce, start) = (100 - state.faults as u64, Start::Restart);
+                let boots =
+                    boots.iter().map(|&(slot, disk)| Event::Boot { slot, nonce, start, disk });
+                actions.push(Action::Fault(boots.collect()));
+            }
+            Some(Fault::Revive) => {
+                let all: Vec<Slot> = self.layout.all().iter().map(Slot::original).collect();
+                let revival = world.plan_revival(&all);
+                actions.extend(
+                    revival.map(|revival| Action::Fault(vec![Event::Revive(all[0], revival)])),
+                );
+            }
+            None => {}
         }
     }
 
@@ -109,25 +157,43 @@ impl State {
             Action::Deliver { request, to, reply } => {
                 let request = Envelope::clone(&self.network[request].envelope);
                 self.world.deliver(Time::ZERO, request, Node::Replica(to))?;
-                while self.world.host(to).is_some_and(|host| host.wants_sync()) {
-                    self.world.apply(Time::ZERO, &Event::Sync(to))?;
+                self.sync()?;
+                let answer = self.world.outbox.extract_if(.., |sent| !sent.is_request()).last();
+                match (answer.filter(|answer| !is_hint(answer)), reply) {
+                    (Some(answer), Fate::AtOnce) => {
+                        self.world.deliver(Time::ZERO, answer.clone(), answer.to)?
+                    }
+                    (Some(answer), Fate::Late) => {
+                        self.replies.push(Arc::new(answer));
+                        self.late_replies += 1;
+                    }
+                    _ => {}
                 }
-                if let Some(answer) = self.world.outbox.pop().filter(|m| reply && !is_hint(m)) {
-                    let to = answer.to;
-                    self.world.deliver(Time::ZERO, answer, to)?;
-                }
+            }
+            Action::Arrive { reply } => {
+                let reply = self.replies.remove(reply);
+                self.world.deliver(Time::ZERO, Envelope::clone(&reply), reply.to)?;
             }
             Action::Event(event @ Event::Timeout(node)) => {
                 self.retries += 1;
                 self.world.apply(self.world.poll_timeout(node).unwrap(), &event)?;
             }
-            Action::Event(event) => {
-                self.boots += usize::from(matches!(event, Event::Boot { .. }));
-                self.world.apply(Time::ZERO, &event)?;
+            Action::Event(event) => self.world.apply(Time::ZERO, &event)?,
+            Action::Fault(events) => {
+                self.faults += 1;
+                events.iter().try_for_each(|event| self.world.apply(Time::ZERO, event))?;
             }
         }
+        self.sync()?;
         self.post();
         if self.world.calls().ended.len() > ended { self.world.calls().check() } else { Ok(()) }
+    }
+
+    fn sync(&mut self) -> Result<(), Violation> {
+        while let Some(slot) = { self.world.hosts().find(|h| h.wants_sync()).map(|h| h.slot) } {
+            self.world.apply(Time::ZERO, &Event::Sync(slot))?;
+        }
+        Ok(())
     }
 
     /// A request that changes nothing is dropped once its sender has moved on.
@@ -179,20 +245,35 @@ impl PartialEq for State {
 }
 
 impl Bounds {
-    /// Three `rex` replicas, under a text such as `write read | incr; r3 r2' retry`: each client's
-    /// operations, then the restarts, clones and retries.
+    /// A text such as `write read | incr; r3 r2' retry`: each client's operations, then the faults.
+    /// `docs/safety.md` has the words.
     fn parse(text: &str) -> Self {
         let (clients, faults) = text.split_once(';').unwrap_or((text, ""));
         let operations = |client: &str| client.split_whitespace().map(operation).collect();
-        let slot = |word: &str| Slot {
-            id: ReplicaId::new(word[1..2].parse().unwrap()).unwrap(),
-            copy: word.matches('\'').count() as u8,
+        let (replicas, mode) = match faults.split_whitespace().next() {
+            Some("durable") => (4, Mode::Durable { faulty: 1, rollbacks: 1 }),
+            Some("volatile") => (4, Mode::Volatile { faulty: 1 }),
+            Some("hybrid") => (3, Mode::Hybrid { down: 1, reviver: Reviver::Approve }),
+            _ => (3, Mode::Rex { down: 1 }),
+        };
+        // A hybrid log begins with a record from genesis, without which it is known to be lost.
+        let old_disk = Disk::RolledBack { records: usize::from(mode.reviver().is_some()) };
+        let boot = |word: &str| {
+            let id = ReplicaId::new(word[1..2].parse().unwrap()).unwrap();
+            let slot = Slot { id, copy: word.matches('\'').count() as u8 };
+            (slot, if word.ends_with('<') { old_disk } else { Disk::INTACT })
+        };
+        let fault = |word: &str| match word {
+            "durable" | "volatile" | "hybrid" | "retry" | "late" => None,
+            "revive" => Some(Fault::Revive),
+            _ => Some(Fault::Boot(word.split('+').map(boot).collect())),
         };
         Self {
-            layout: Layout::new(3, Mode::Rex { down: 1 }).unwrap(),
+            layout: Layout::new(replicas, mode).unwrap(),
             flaw: None,
             clients: clients.split('|').map(operations).collect(),
-            boots: faults.split_whitespace().filter(|&word| word != "retry").map(slot).collect(),
+            faults: faults.split_whitespace().filter_map(fault).collect(),
+            late_replies: faults.matches("late").count(),
             retries: faults.matches("retry").count(),
         }
     }
@@ -234,7 +315,8 @@ fn small_configurations_are_safe() {
     let alone = ["write; r3 r3", "write read; r3", "write incr; r3", "incr delete; r3"];
     let cloned = ["write; r3'", "incr; r3'"];
     let racing = ["write | read", "write | incr", "incr | read"];
-    [&alone[..], &cloned, &racing].concat().into_iter().for_each(assert_safe);
+    let other_modes = ["write; durable r1< r2", "write; volatile r1", "write; hybrid r3<"];
+    [&alone[..], &cloned, &racing, &other_modes].concat().into_iter().for_each(assert_safe);
 }
 
 #[test]

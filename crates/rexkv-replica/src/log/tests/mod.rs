@@ -1,6 +1,7 @@
 mod crashes;
 mod damage;
 mod flaky_disk;
+mod shortages;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

@@ -1,0 +1,152 @@
+//! Active replicas repair each other, so that one which clients could not reach does not stay behind.
+//!
+//! A replica probes its peers for their [`Standing`], and sweeps one whose table differs. Safety
+//! does not need this, and cannot suffer from it: it merges only what a client really sent, with
+//! the promises that go with it, as a recovery does.
+
+use std::time::Duration;
+
+use super::Replica;
+use super::sweep::Sweep;
+use crate::message::{Entry, PeerAnswer};
+use crate::revival::Candidate;
+use crate::rules::{Branch, Flaw, Rules};
+use crate::span::Cut;
+use crate::{ReplicaId, ReplicaSet, Standing, Time};
+
+/// Under load, tables always differ by the writes that are under way. So a replica rests this long
+/// for each key between sweeps, which keeps them to a few percent of its time.
+const REST_PER_KEY: Duration = Duration::from_micros(8);
+/// It rests less when it knows that it is behind, and more when it has had no room.
+const HURRY: u32 = 8;
+const REST_WHEN_FULL: Duration = Duration::from_secs(10);
+/// Tables are compared this often even if their fingerprints agree, which a client could arrange.
+const AUDIT_INTERVAL: Duration = Duration::from_secs(600);
+/// A sweep whose donor has been silent for this many probes no longer holds the next one back.
+const STALLED_PROBES: u32 = 3;
+
+#[derive(Debug, Clone, Default, Hash)]
+pub(super) struct Repair {
+    /// What each peer has said since the last round of probes.
+    heard: Vec<(ReplicaId, Standing, Candidate)>,
+    sweeps: Vec<(ReplicaId, Sweep)>,
+    last_donor: Option<ReplicaId>,
+    last_swept: Time,
+    was_full: bool,
+    report: RepairReport,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct RepairReport {
+    /// About how many changes this replica lacks, of those that a peer had one probe ago.
+    pub lag: u64,
+    pub repaired_keys: u64,
+    pub sweeps: u64,
+}
+
+impl Repair {
+    pub fn report(&self) -> RepairReport {
+        self.report
+    }
+
+    pub fn hear(&mut self, from: ReplicaId, standing: Standing, candidate: Candidate) {
+        self.heard.retain(|&(id, ..)| id != from);
+        self.heard.push((from, standing, candidate));
+    }
+
+    /// For each of `replicas`, what it has said since the last round of probes.
+    pub fn candidates(&self, replicas: ReplicaSet) -> Vec<Option<Candidate>> {
+        let of = |id| self.heard.iter().find(|heard| heard.0 == id).map(|heard| heard.2);
+        replicas.iter().map(of).collect()
+    }
+
+    pub fn due(&self) -> ReplicaSet {
+        self.sweeps.iter().filter(|(_, sweep)| sweep.is_due()).map(|&(id, _)| id).collect()
+    }
+
+    pub fn sweep(&mut self, of: ReplicaId) -> Option<&mut Sweep> {
+        self.sweeps.iter_mut().find(|(id, _)| *id == of).map(|(_, sweep)| sweep)
+    }
+
+    pub fn stop(&mut self) {
+        self.sweeps.clear();
+    }
+
+    pub fn stop_with(&mut self, donor: ReplicaId) {
+        self.sweeps.retain(|&(id, _)| id != donor);
+    }
+}
+
+impl<R: Rules> Replica<R> {
+    /// Judges the last round of probes. By now the writes that were under way then have arrived.
+    pub(super) fn consider_repair(&mut self, now: Time) {
+        let mut heard = std::mem::take(&mut self.repair.heard);
+        if !self.is_active() {
+            return;
+        }
+        heard.retain(|&(id, _, candidate)| candidate.is_active && !self.plain_peers.contains(id));
+        let (repair, own, usage) = (&mut self.repair, self.table.standing(), self.table.usage());
+        repair.report.lag = heard.iter().map(|&(_, other, _)| own.lag(other)).max().unwrap_or(0);
+        repair.sweeps.iter_mut().for_each(|(_, sweep)| sweep.on_tick());
+        if repair.sweeps.iter().any(|(_, sweep)| sweep.silent_ticks < STALLED_PROBES) {
+            repair.last_swept = now;
+            return;
+        }
+        let (rested, rest) =
+            (now - repair.last_swept, REST_PER_KEY * (usage.keys + usage.tombstones) as u32);
+        let is_due = |other: Standing| match own.lag(other) {
+            _ if other.fingerprint == own.fingerprint => rested >= AUDIT_INTERVAL,
+            _ if repair.was_full => rested >= rest + REST_WHEN_FULL,
+            0 => rested >= rest,
+            _ => rested >= rest / HURRY,
+        };
+        let is_free = |id| repair.sweeps.iter().all(|&(donor, _)| donor != id);
+        let donors = heard.iter().filter(|&&(id, other, _)| is_free(id) && is_due(other));
+        // Each in turn, because any of them may hold a change that the others lack.
+        let next = donors.map(|&(id, ..)| id).min_by_key(|&id| (Some(id) <= repair.last_donor, id));
+        if let Some(donor) = next {
+            (repair.last_donor, repair.last_swept, repair.was_full) = (next, now, false);
+            repair.report.sweeps += 1;
+            repair.sweeps.push((donor, Sweep::from(Cut::Start)));
+            self.advance_repair(donor);
+        }
+    }
+
+    pub(super) fn continue_repair(&mut self, from: ReplicaId, round: u64, answer: PeerAnswer) {
+        let Some(sweep) = self.repair.sweep(from).filter(|sweep| sweep.expects(round)) else {
+            return;
+        };
+        let PeerAnswer::Spans { items, more, .. } = answer else {
+            return self.repair.stop_with(from);
+        };
+        let entries =
+            sweep.on_items(round, (items, more), &self.table, &mut self.round, self.rules);
+        for Entry { key, cell } in entries {
+            let changed = if !self.admits(&key, &cell.stored) {
+                self.repair.was_full = true;
+                false
+            } else if self.rules.breaks(Flaw::RepairSkipsLog) {
+                self.table.merge(Entry { key, cell })
+            } else {
+                let skipped =
+                    cell.stored.value.is_none() && self.rules.breaks(Flaw::RepairSkipsDeletes);
+                !skipped && self.store(key, cell)
+            };
+            if changed {
+                self.rules.reached(Branch::Repaired);
+                self.repair.report.repaired_keys += 1;
+            }
+        }
+        self.advance_repair(from);
+    }
+
+    fn advance_repair(&mut self, donor: ReplicaId) {
+        let Some(sweep) = self.repair.sweep(donor) else { return };
+        if sweep.frontier(&Cut::Start).is_some() {
+            sweep.scout(Cut::End, Sweep::outline(self.setup.range_keys), &mut self.round);
+        }
+        if !sweep.is_waiting() {
+            self.repair.stop_with(donor);
+        }
+    }
+}

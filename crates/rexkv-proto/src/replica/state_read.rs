@@ -1,0 +1,129 @@
+//! The paper's `read_quorum(State)`, for more keys than one message holds.
+//!
+//! Every key needs the word of a crash-consistent quorum of donors, and a matching digest is such
+//! a word. One donor *leads*, and is asked for keys that nobody has spoken of. The others follow,
+//! so they find the values here already and send only digests.
+
+use std::sync::Arc;
+
+use super::sweep::Sweep;
+use crate::quorum::Tally;
+use crate::rules::{Branch, Flaw, Rules};
+use crate::span::{Cut, Detail};
+use crate::{CrashVector, Incarnation, ReplicaId, ReplicaSet};
+
+/// After this many ticks without an answer, a leader gives way to another donor.
+const LEADER_TICKS: u32 = 25;
+
+#[derive(Debug, Clone, Hash)]
+pub(super) struct StateRead {
+    pub is_revival: bool,
+    pub needed: usize,
+    /// A quorum has spoken for the keys up to here, so a donor's restart costs only what is beyond.
+    settled: Cut,
+    tally: Tally,
+    donors: Vec<Donor>,
+    leader: Option<ReplicaId>,
+}
+
+#[derive(Debug, Clone, Hash)]
+struct Donor {
+    id: ReplicaId,
+    sweep: Sweep,
+    /// The life that has given all of the sweep's answers, if there are any.
+    source: Option<Incarnation>,
+}
+
+impl StateRead {
+    pub fn new(donors: ReplicaSet, needed: usize, is_revival: bool) -> Self {
+        let donor = |id| Donor { id, sweep: Sweep::from(Cut::Start), source: None };
+        let (donors, tally) = (donors.iter().map(donor).collect(), Tally::default());
+        Self { is_revival, needed, settled: Cut::Start, tally, donors, leader: None }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.settled == Cut::End || self.needed == 0
+    }
+
+    /// The donors whose answers stand.
+    pub fn answered(&self) -> ReplicaSet {
+        self.donors.iter().filter(|donor| donor.source.is_some()).map(|donor| donor.id).collect()
+    }
+
+    pub fn due(&self) -> ReplicaSet {
+        self.donors.iter().filter(|donor| donor.sweep.is_due()).map(|donor| donor.id).collect()
+    }
+
+    pub fn sweep(&mut self, of: ReplicaId) -> Option<&mut Sweep> {
+        self.donors.iter_mut().find(|donor| donor.id == of).map(|donor| &mut donor.sweep)
+    }
+
+    /// Checks an answer's crash vector, and returns the sweep to give the answer to if it stands.
+    /// A donor that turns out to have restarted has said nothing beyond what is settled.
+    pub fn count(
+        &mut self,
+        from: ReplicaId,
+        vector: &Arc<CrashVector>,
+        rules: impl Rules,
+    ) -> Option<&mut Sweep> {
+        self.tally.count(from, vector, rules);
+        let standing = self.tally.members_unless(Flaw::UncheckedStateRead, rules);
+        let (unchecked, life) = (rules.breaks(Flaw::UncheckedStateRead), vector.get(from));
+        // The tally keeps a donor for the sake of its latest life, which this answer may not be from.
+        let outdated = !unchecked && self.tally.outdates(from, life);
+        let mut stands = standing.contains(from) && !outdated;
+        for donor in self.donors.iter_mut().filter(|donor| donor.source.is_some()) {
+            let reborn = donor.id == from && donor.source < Some(life) && !unchecked;
+            if reborn || !standing.contains(donor.id) {
+                (donor.sweep, donor.source) = (Sweep::from(self.settled.clone()), None);
+                stands &= donor.id != from;
+            }
+        }
+        let donor = self.donors.iter_mut().find(|donor| donor.id == from && stands)?;
+        donor.source = Some(life);
+        Some(&mut donor.sweep)
+    }
+
+    /// Settles what can be, and gives each donor its next question. Those in `plain` speak wire
+    /// version 1, and can only send their entries in order.
+    pub fn advance(
+        &mut self,
+        plain: ReplicaSet,
+        outline: Detail,
+        rounds: &mut u64,
+        rules: impl Rules,
+    ) {
+        let standing = || self.donors.iter().filter(|donor| donor.source.is_some());
+        let mut done: Vec<&Cut> = standing().map(|donor| donor.sweep.done()).collect();
+        done.sort_unstable_by(|a, b| b.cmp(a));
+        if let Some(&reached) =
+            done.get(self.needed.saturating_sub(1)).filter(|c| ***c > self.settled)
+        {
+            self.settled = reached.clone();
+        }
+        let fetched = done.first().copied().unwrap_or(&self.settled).max(&self.settled).clone();
+        let lively = |donor: &&Donor| donor.sweep.silent_ticks < LEADER_TICKS;
+        let leaders = standing().filter(lively).map(|donor| donor.id);
+        self.leader = leaders.min_by_key(|&id| Some(id) != self.leader);
+
+        for Donor { id, sweep, .. } in &mut self.donors {
+            let Some(frontier) = sweep.frontier(&self.settled) else { continue };
+            // A first answer holds as many entries as fit, so that a small state is read in the
+            // paper's one round trip. It also brings the donor's preCV.
+            if plain.contains(*id) || (*frontier == Cut::Start && !self.is_revival) {
+                sweep.scout(Cut::End, Detail::Entries, rounds);
+            } else if self.leader.is_none_or(|leader| leader == *id) {
+                sweep.scout(Cut::End, outline, rounds);
+            } else {
+                sweep.scout(fetched.clone(), outline, rounds);
+            }
+        }
+        if Cut::Start < self.settled && self.settled < Cut::End {
+            rules.reached(Branch::NextRange);
+        }
+    }
+
+    pub fn on_tick(&mut self) {
+        self.donors.iter_mut().for_each(|donor| donor.sweep.on_tick());
+    }
+}

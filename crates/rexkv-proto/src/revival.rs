@@ -1,0 +1,96 @@
+//! What restarts a `hybrid` cluster after a blackout, and when that may be done.
+
+use serde::{Deserialize, Serialize};
+
+use crate::encoding::bounded;
+use crate::{BootNonce, Incarnation, Layout, MAX_REPLICAS, ReplicaId, ReplicaSet};
+
+/// Names the very processes that it revives, so it means nothing to any others.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Revival {
+    /// Every replica's new incarnation number.
+    pub number: u64,
+    /// For each replica, the process that takes part.
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    pub nonces: Vec<Option<BootNonce>>,
+}
+
+/// What a `hybrid` log holds beside its keys. Only a revival relies on it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Pedigree {
+    /// The highest number that the replica has seen in any incarnation or claim.
+    pub highest: u64,
+    /// Whether the replica has been active with this log. If not, the log replaces a lost one, and
+    /// may lack what that one acknowledged.
+    pub whole: bool,
+}
+
+/// What a process says about itself to whoever plans a revival.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Candidate {
+    pub nonce: BootNonce,
+    pub pedigree: Pedigree,
+    /// The highest number of a revival that it has joined, finished or not.
+    pub joined: u64,
+    pub is_active: bool,
+    pub is_reviving: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum RevivalError {
+    #[error("only a hybrid cluster is revived")]
+    NotHybrid,
+    #[error("{0} replicas are active, which is enough for the others to recover from")]
+    Healthy(usize),
+    #[error("{present} replicas can take part, and a revival takes at least {needed}")]
+    TooFew { present: usize, needed: usize },
+    #[error(
+        "{lost} of the replicas that can take part have lost their logs, and a revival of these \
+         is safe with at most {allowed}"
+    )]
+    LogsLost { lost: usize, allowed: usize },
+    #[error("it names another process, or is older than one that this process has joined")]
+    Outdated,
+}
+
+impl Revival {
+    /// The revival of those replicas for which there is a candidate.
+    pub fn plan(layout: Layout, candidates: &[Option<Candidate>]) -> Result<Self, RevivalError> {
+        let all = || candidates.iter().flatten();
+        let active = all().filter(|candidate| candidate.is_active).count();
+        if layout.mode().reviver().is_some() && active >= layout.read_quorum() {
+            return Err(RevivalError::Healthy(active));
+        }
+        let allowed = Self::allowance(layout, all().count())?;
+        let lost = all().filter(|candidate| !candidate.pedigree.whole).count();
+        if lost > allowed {
+            return Err(RevivalError::LogsLost { lost, allowed });
+        }
+        let numbers = all().map(|c| Incarnation::number_of_revival(c.pedigree.highest, c.joined));
+        let nonces = candidates.iter().map(|candidate| candidate.map(|c| c.nonce)).collect();
+        Ok(Self { number: numbers.max().unwrap_or_default(), nonces })
+    }
+
+    /// How many of `present` replicas may have been rolled back, wiped or cloned. A write is in n-d
+    /// logs, so at least m-d of any m have it, and one of those must be honest.
+    ///
+    /// A write quorum must take part, so that those who do not cannot carry on by themselves.
+    pub fn allowance(layout: Layout, present: usize) -> Result<usize, RevivalError> {
+        layout.mode().reviver().ok_or(RevivalError::NotHybrid)?;
+        match layout.write_quorum() {
+            needed if present < needed => Err(RevivalError::TooFew { present, needed }),
+            _ => Ok(present - layout.mode().spare() - 1),
+        }
+    }
+
+    pub fn members(&self) -> ReplicaSet {
+        let all = ReplicaSet::first(self.nonces.len()).iter();
+        all.filter(|id| self.nonces[id.index()].is_some()).collect()
+    }
+
+    /// A replica that takes no part gets one too, which no process has. It discredits them all.
+    pub fn incarnation(&self, of: ReplicaId) -> Incarnation {
+        let nonce = self.nonces.get(of.index()).copied().flatten().unwrap_or_default();
+        Incarnation { number: self.number, nonce }
+    }
+}

@@ -1,0 +1,254 @@
+//! A replica's keys: a hash index for operations, and an ordered one for lists and recovery.
+//!
+//! Nothing here is large and contiguous but the hash index, so growing copies little.
+
+mod heap;
+mod slot;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::hint::black_box;
+use std::ops::Bound;
+
+use foldhash::fast::FixedState;
+use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
+
+use self::heap::Heap;
+use self::slot::Slot;
+use crate::Key;
+use crate::batch::{Entry, take_batch};
+use crate::register::{Cell, Head};
+use crate::standing::Standing;
+
+/// What a key costs in memory beyond its own bytes and its value's, across both indexes.
+pub const KEY_OVERHEAD_BYTES: usize = 192;
+
+/// How many keys [`Table::warm`] takes at a time.
+pub(crate) const WARM_KEYS: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
+const CHUNK_SLOTS: usize = 1 << 14;
+/// Cleaning begins when the garbage is this fraction of the heap, and passes over this many bytes
+/// for each that a change adds or frees. It has come round before the garbage has doubled.
+const CLEANING_RATIO: usize = 16;
+
+/// Keys are never removed: a delayed message could revive what a tombstone covers.
+#[derive(Debug, Clone)]
+pub struct Table {
+    hasher: FixedState,
+    /// Half of each key's hash, and the position of its slot.
+    index: HashTable<(u32, u32)>,
+    order: BTreeMap<Key, u32>,
+    slots: Slots,
+    heap: Heap,
+    usage: Usage,
+    standing: Standing,
+    room_bytes: usize,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// Keys that hold a value.
+    pub keys: usize,
+    /// Keys that hold none: deleted, or only ever promised.
+    pub tombstones: usize,
+    /// An estimate of the memory that both take. The quota applies to this.
+    pub bytes: usize,
+}
+
+/// A key of the table, whose value has not been copied out yet.
+#[derive(Debug, Clone, Copy)]
+pub struct Found<'a> {
+    slot: &'a Slot,
+    heap: &'a Heap,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Slots(Vec<Vec<Slot>>);
+
+impl Table {
+    /// `seed` keys the hash index, so that nobody can pick colliding keys in advance.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            hasher: FixedState::with_seed(seed),
+            index: HashTable::new(),
+            order: BTreeMap::new(),
+            slots: Slots::default(),
+            heap: Heap::default(),
+            usage: Usage::default(),
+            standing: Standing::default(),
+            room_bytes: 0,
+        }
+    }
+
+    /// While the data is smaller than this, the table spends the difference on cleaning less.
+    pub fn set_room(&mut self, bytes: usize) {
+        self.room_bytes = bytes;
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.usage
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.standing
+    }
+
+    #[inline]
+    pub fn get(&self, key: &Key) -> Option<Found<'_>> {
+        self.find(self.hash_of(key), key).map(|position| self.at(position))
+    }
+
+    #[inline]
+    pub fn head(&self, key: &Key) -> Option<Head> {
+        self.get(key).map(Found::head)
+    }
+
+    /// Brings keys into the processor's cache, and has no other effect.
+    ///
+    /// A lookup is three cache misses in a row, and they are most of a replica's work. Taking one
+    /// step for all keys before the next lets the misses overlap.
+    pub(crate) fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut hashes = [0; WARM_KEYS];
+        let count =
+            hashes.iter_mut().zip(keys).map(|(hash, key)| *hash = self.hash_of(key)).count();
+        let mut slots = [None; WARM_KEYS];
+        for (slot, &hash) in slots.iter_mut().zip(&hashes[..count]) {
+            let found = self.index.find(spread(hash), |&(other, _)| other == hash);
+            *slot = found.map(|&(_, position)| self.slots.get(position));
+        }
+        for slot in slots.iter().flatten() {
+            black_box((slot.key.len(), slot.packed()));
+        }
+        for place in slots.iter().flatten().filter_map(|slot| slot.packed()) {
+            let value = self.heap.read(place);
+            value.iter().step_by(CACHE_LINE_BYTES).take(5).for_each(|&byte| _ = black_box(byte));
+        }
+    }
+
+    /// The only way to change a table. It keeps the higher tag and the higher promise, and returns
+    /// whether anything changed.
+    pub fn merge(&mut self, Entry { key, cell }: Entry) -> bool {
+        let (hash, bytes_before) = (self.hash_of(&key), self.usage.bytes);
+        let known = self.find(hash, &key);
+        let old = known.map(|position| self.at(position).head()).unwrap_or_default();
+        let (newer, promise) = (cell.stored.tag() > old.tag, cell.promise().max(old.promise));
+        if !newer && promise == old.promise {
+            return false;
+        }
+        let position = known.unwrap_or_else(|| self.insert(hash, key));
+        let (slot, garbage_before) = (self.slots.get_mut(position), self.heap.garbage_bytes());
+        slot.set(&mut self.heap, position, newer.then_some(cell.stored), promise);
+
+        let new = slot.head(&self.heap);
+        let [was_live, live] = [old, new].map(|head| usize::from(head.value_bytes.is_some()));
+        self.usage.bytes = self.usage.bytes - old.weight + new.weight;
+        self.usage.keys = self.usage.keys + live - was_live;
+        self.usage.tombstones = self.usage.tombstones + was_live - live;
+        self.standing.replace(&old, &new);
+        let freed = self.heap.garbage_bytes() - garbage_before;
+        self.clean(freed + self.usage.bytes.saturating_sub(bytes_before));
+        true
+    }
+
+    /// The keys from `start` on, in order.
+    pub fn iter_from(&self, start: Bound<&[u8]>) -> impl Iterator<Item = Found<'_>> + use<'_> {
+        let keys = self.order.range::<[u8], _>((start, Bound::Unbounded));
+        keys.map(|(_, &position)| self.at(position))
+    }
+
+    /// At most `limit` entries after `after`, small enough for one message, and whether more follow.
+    pub fn range(&self, after: Option<&Key>, limit: usize) -> (Vec<Entry>, bool) {
+        let start = after.map_or(Bound::Unbounded, |key| Bound::Excluded(&**key));
+        take_batch(self.iter_from(start), limit, Found::entry, Entry::weight)
+    }
+
+    fn insert(&mut self, hash: u32, key: Key) -> u32 {
+        let position = self.order.len() as u32;
+        self.index.insert_unique(spread(hash), (hash, position), |&(hash, _)| spread(hash));
+        self.order.insert(key.clone(), position);
+        self.usage.bytes += KEY_OVERHEAD_BYTES + key.len();
+        self.usage.tombstones += 1;
+        self.slots.push(Slot::new(key));
+        position
+    }
+
+    fn clean(&mut self, changed_bytes: usize) {
+        let (live, unused) =
+            (self.heap.live_bytes(), self.room_bytes.saturating_sub(self.usage.bytes));
+        let tolerated = unused.min(live).max(live / CLEANING_RATIO);
+        self.heap.clean(tolerated, changed_bytes * CLEANING_RATIO, |owner, place| {
+            self.slots.get_mut(Slot::position_of(owner)).moved(owner, place);
+        });
+    }
+
+    #[inline]
+    fn hash_of(&self, key: &[u8]) -> u32 {
+        (self.hasher.hash_one(key) >> 32) as u32
+    }
+
+    #[inline]
+    fn find(&self, hash: u32, key: &Key) -> Option<u32> {
+        let matches = |&(other, at): &(u32, u32)| other == hash && self.slots.get(at).key == *key;
+        self.index.find(spread(hash), matches).map(|&(_, position)| position)
+    }
+
+    #[inline]
+    fn at(&self, position: u32) -> Found<'_> {
+        Found { slot: self.slots.get(position), heap: &self.heap }
+    }
+}
+
+impl<'a> Found<'a> {
+    #[inline]
+    pub fn key(self) -> &'a Key {
+        &self.slot.key
+    }
+
+    #[inline]
+    pub fn head(self) -> Head {
+        self.slot.head(self.heap)
+    }
+
+    pub fn cell(self) -> Cell {
+        self.slot.cell(self.heap)
+    }
+
+    pub fn entry(self) -> Entry {
+        Entry { key: self.key().clone(), cell: self.cell() }
+    }
+}
+
+impl Slots {
+    #[inline]
+    fn get(&self, position: u32) -> &Slot {
+        &self.0[position as usize / CHUNK_SLOTS][position as usize % CHUNK_SLOTS]
+    }
+
+    #[inline]
+    fn get_mut(&mut self, position: u32) -> &mut Slot {
+        &mut self.0[position as usize / CHUNK_SLOTS][position as usize % CHUNK_SLOTS]
+    }
+
+    fn push(&mut self, slot: Slot) {
+        match self.0.last_mut() {
+            Some(chunk) if chunk.len() < CHUNK_SLOTS => chunk.push(slot),
+            _ => self.0.push(vec![slot]),
+        }
+    }
+}
+
+/// The index takes its bucket from the low bits of a hash, and its quick check from the high ones.
+#[inline]
+fn spread(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+impl Hash for Table {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.order.len().hash(state);
+        self.iter_from(Bound::Unbounded).for_each(|found| found.entry().hash(state));
+    }
+}

@@ -1,0 +1,119 @@
+//! One key's cell, laid out so that all which varies in size is in the [`Heap`].
+
+use std::sync::Arc;
+
+use super::heap::{Heap, Place};
+use crate::register::{Accepted, Ballot, Cell, Head, Stored, Tag, Timestamp, record_weight};
+use crate::{Key, Value};
+
+/// A value of this size has pages of its own in any allocator, and is worth sharing with replies.
+const SHARED_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone)]
+pub(super) struct Slot {
+    pub key: Key,
+    timestamp: Timestamp,
+    value: Option<Body>,
+    /// The promise and the [`Accepted`], encoded. A key that sees only plain writes has none.
+    paxos: Option<Place>,
+}
+
+#[derive(Debug, Clone)]
+enum Body {
+    Packed(Place),
+    Shared(Value),
+}
+
+type Paxos = (Option<Ballot>, Option<Arc<Accepted>>);
+/// How an encoded [`Paxos`] begins: the promise, then the ballot, the count of changes and the
+/// length of the record.
+type PaxosStart = (Option<Ballot>, Option<(Ballot, u64, usize)>);
+
+impl Slot {
+    pub fn new(key: Key) -> Self {
+        Self { key, timestamp: Timestamp::default(), value: None, paxos: None }
+    }
+
+    #[inline]
+    pub fn head(&self, heap: &Heap) -> Head {
+        let value_bytes = self.value.as_ref().map(|body| match body {
+            Body::Packed(place) => place.len(),
+            Body::Shared(value) => value.len(),
+        });
+        let (promise, accepted): PaxosStart = self.decode(heap);
+        Head {
+            tag: Tag { timestamp: self.timestamp, ballot: accepted.map(|(ballot, ..)| ballot) },
+            promise,
+            changes: accepted.map_or(0, |(_, changes, _)| changes),
+            value_bytes,
+            weight: value_bytes.unwrap_or(0) + accepted.map_or(0, |(.., n)| record_weight(n)),
+        }
+    }
+
+    pub fn cell(&self, heap: &Heap) -> Cell {
+        let value = self.value.as_ref().map(|body| match body {
+            Body::Packed(place) => Value::new(&heap.read(*place)).expect("it was a value before"),
+            Body::Shared(value) => value.clone(),
+        });
+        let (promise, accepted): Paxos = self.decode(heap);
+        let stored = Stored { timestamp: self.timestamp, value, accepted };
+        Cell { stored, promise: promise.map(Box::new) }
+    }
+
+    /// Sets the promise, and the tagged value if there is a new one. `position` is this slot's.
+    pub fn set(
+        &mut self,
+        heap: &mut Heap,
+        position: u32,
+        stored: Option<Stored>,
+        promise: Option<Ballot>,
+    ) {
+        let accepted = match stored {
+            Some(Stored { timestamp, value, accepted }) => {
+                self.timestamp = timestamp;
+                self.set_value(heap, position << 1, value);
+                accepted
+            }
+            None => self.decode::<Paxos>(heap).1,
+        };
+        if promise.is_some() || accepted.is_some() || self.paxos.is_some() {
+            let encoded = postcard::to_extend(&(promise, accepted), Vec::with_capacity(128));
+            let encoded = encoded.expect("plain data always encodes into a vector");
+            self.paxos = Some(heap.replace(self.paxos, position << 1 | 1, &encoded));
+        }
+    }
+
+    /// The position of the slot that a record of the heap belongs to.
+    pub fn position_of(owner: u32) -> u32 {
+        owner >> 1
+    }
+
+    pub fn moved(&mut self, owner: u32, place: Place) {
+        match owner & 1 {
+            0 => self.value = Some(Body::Packed(place)),
+            _ => self.paxos = Some(place),
+        }
+    }
+
+    pub fn packed(&self) -> Option<Place> {
+        if let Some(Body::Packed(place)) = self.value { Some(place) } else { None }
+    }
+
+    fn set_value(&mut self, heap: &mut Heap, owner: u32, value: Option<Value>) {
+        self.value = match value {
+            Some(value) if value.len() < SHARED_BYTES => {
+                Some(Body::Packed(heap.replace(self.packed(), owner, &value)))
+            }
+            value => {
+                heap.free(self.packed());
+                value.map(Body::Shared)
+            }
+        };
+    }
+
+    #[inline]
+    fn decode<T: Default + serde::de::DeserializeOwned>(&self, heap: &Heap) -> T {
+        let decode = |place| postcard::from_bytes(&heap.read(place)).expect("`set` encoded it");
+        self.paxos.map(decode).unwrap_or_default()
+    }
+}

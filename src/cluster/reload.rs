@@ -1,0 +1,28 @@
+//! `rexkv reload [ID...]`
+
+use rexkv_admin::{admin_endpoint, order};
+use rexkv_net::wire::Admin;
+
+use crate::failure::Failure;
+use crate::options::Options;
+use crate::watch::replica_ids;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// [default: every replica]
+    #[arg(value_name = "ID")]
+    ids: Vec<usize>,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config()?;
+    let (endpoint, mut problem) = (admin_endpoint(&config)?, None);
+    // One that is down must not keep the rest from their new certificates.
+    for id in replica_ids(&config, &args.ids)? {
+        match order(&endpoint, id, Admin::Reload, options.timeout()).await {
+            Ok(()) => note!("Replica {id} has reloaded its config."),
+            Err(error) => _ = problem.replace(error).inspect(|earlier| note!("error: {earlier}")),
+        }
+    }
+    problem.map_or(Ok(()), |error| Err(error.into()))
+}

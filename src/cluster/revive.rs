@@ -1,0 +1,151 @@
+//! `rexkv revive`
+
+use std::time::Duration;
+
+use rexkv_admin::{Sighting, Survey, admin_endpoint, order};
+use rexkv_net::config::Bytes;
+use rexkv_net::status::State;
+use rexkv_net::wire::Admin;
+use rexkv_proto::revival::{Candidate, Revival, RevivalError};
+use rexkv_proto::{Layout, ReplicaSet};
+
+use crate::failure::Failure;
+use crate::options::Options;
+use crate::output::{count, table};
+use crate::watch::wait;
+
+/// How long to wait for replicas that are still starting, and then for the revival to end.
+const GATHERING: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(300);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Go ahead without the replicas that do not answer. Each one that is missing lowers by one the
+    /// number of rolled-back disks that the revival can bear
+    #[arg(long)]
+    allow_fewer: bool,
+    /// Show what each replica holds and what a revival would assume, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let config = options.config()?;
+    let endpoint = admin_endpoint(&config)?;
+    let is_other_mode = |s: &Survey| s.layout().is_some_and(|l| l.mode().reviver().is_none());
+    let is_decided = |s: &Survey| {
+        is_other_mode(s) || s.can_serve() || s.replicas.iter().all(|r| candidate(r).is_some())
+    };
+    let survey = wait(&config, options.timeout_or(GATHERING).min(GATHERING), is_decided).await?;
+    let Some(layout) = survey.layout() else {
+        let message = format!("nothing was changed: {}", survey.why_stuck().unwrap_or_default());
+        return Err(if survey.is_refused() {
+            Failure::refused(message)
+        } else {
+            Failure::unavailable(message)
+        });
+    };
+    if !is_other_mode(&survey) {
+        print_holdings(&survey);
+    }
+    let candidates: Vec<_> = survey.replicas.iter().map(candidate).collect();
+    let revival = Revival::plan(layout, &candidates).map_err(|error| refusal(error, layout))?;
+    let members = revival.members();
+    say!("{}", assumption(layout, &candidates));
+    if members != layout.all() && !args.allow_fewer {
+        return Err(Failure::unavailable(format!(
+            "nothing was changed: only {} of {} replicas can take part. Start the others, or accept \
+             the weaker guarantee above with --allow-fewer",
+            members.len(),
+            layout.replicas()
+        )));
+    }
+    let Some(first) = members.iter().next().filter(|_| !args.dry_run) else { return Ok(()) };
+
+    // The members pass it on to each other, so it ends even if this command does not.
+    let number = revival.number;
+    order(&endpoint, first, Admin::Revive(revival), options.timeout()).await?;
+    let is_at_work = |replica: &Sighting| {
+        let is_writing = replica.status.as_ref().is_ok_and(|status| status.state != State::Active);
+        candidate(replica).is_some_and(|c| c.is_reviving || (c.is_active && is_writing))
+    };
+    let is_over = |survey: &Survey| !survey.replicas.iter().any(is_at_work);
+    let survey = wait(&config, options.timeout_or(PATIENCE), is_over).await?;
+    let done = revived(&survey, number);
+    let Some(first) = done.iter().next().filter(|_| survey.can_serve()) else {
+        return Err(Failure::unknown(
+            "the revival has not ended, or a replica has dropped out of it. `rexkv status` shows \
+             which, and it is safe to run this again",
+        ));
+    };
+    let keys = survey.replicas[first.index()].status.as_ref().map_or(0, |status| status.keys);
+    say!(
+        "Revived {} with {}. The cluster id is unchanged, and its count of revivals is now {}.",
+        count(done.len(), "replica"),
+        count(keys, "key"),
+        survey.revivals().unwrap_or_default()
+    );
+    Ok(())
+}
+
+/// An old copy that has been superseded takes no part.
+fn candidate(replica: &Sighting) -> Option<Candidate> {
+    let status = replica.status.as_ref().ok()?;
+    status.candidate.filter(|_| status.state != State::Superseded)
+}
+
+fn revived(survey: &Survey, number: u64) -> ReplicaSet {
+    let is_new = |r: &&Sighting| r.status.as_ref().is_ok_and(|status| status.incarnation >= number);
+    survey.active() & survey.replicas.iter().filter(is_new).map(|replica| replica.id).collect()
+}
+
+fn print_holdings(survey: &Survey) {
+    let head = ["replica", "state", "log", "keys", "writes", "updates", "size"];
+    let row = |replica: &Sighting| match (&replica.status, candidate(replica)) {
+        (Ok(status), Some(candidate)) => {
+            let standing = status.standing.unwrap_or_default();
+            let log = if candidate.pedigree.whole { "kept" } else { "LOST" };
+            let words = [replica.id.to_string(), status.state.name().into(), log.into()];
+            let numbers =
+                [status.keys as u64, standing.writes, standing.updates].map(|n| n.to_string());
+            [&words[..], &numbers, &[Bytes(status.memory_bytes).to_string()]].concat()
+        }
+        _ => vec![replica.id.to_string(), "absent".into()],
+    };
+    let rows = survey.replicas.iter().map(row);
+    table(&[head.map(String::from).to_vec()].into_iter().chain(rows).collect::<Vec<_>>());
+    say!("");
+    for replica in survey.replicas.iter().filter(|replica| candidate(replica).is_none()) {
+        let why = replica.status.as_ref().map_or_else(ToString::to_string, |s| s.detail.clone());
+        say!("replica {}: {why}", replica.id);
+    }
+}
+
+fn assumption(layout: Layout, candidates: &[Option<Candidate>]) -> String {
+    let present = candidates.iter().flatten().count();
+    let lost = candidates.iter().flatten().filter(|candidate| !candidate.pedigree.whole).count();
+    let how_many = match Revival::allowance(layout, present).unwrap_or(0) - lost {
+        0 => "NONE".into(),
+        allowed => format!("at most {allowed}"),
+    };
+    format!(
+        "This assumes that {how_many} of the {} kept here has been rolled back, and that no other \
+         copy of those replicas has run. Otherwise acknowledged writes can be lost, and nothing \
+         would show it.",
+        count(present - lost, "log")
+    )
+}
+
+fn refusal(error: RevivalError, layout: Layout) -> Failure {
+    let message = format!("nothing was changed: {error}");
+    match error {
+        RevivalError::NotHybrid => {
+            Failure::usage(format!("{message}, and this one is in {} mode", layout.mode().name()))
+        }
+        RevivalError::Healthy(_) => Failure::usage(format!("{message}; it needs no revival")),
+        RevivalError::TooFew { .. } => Failure::unavailable(format!("{message}; start the others")),
+        RevivalError::LogsLost { .. } | RevivalError::Outdated => Failure::refused(format!(
+            "{message}. Bring more logs back, or save what is left with `rexkv backup --salvage` and restore it"
+        )),
+    }
+}
