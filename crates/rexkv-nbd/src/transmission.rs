@@ -1,0 +1,283 @@
+//! Requests and replies. One thread does a connection's requests in order, but hands those that
+//! need a commit to a second, so that reads go on while the cluster is away.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::ops::Range;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Mutex, MutexGuard};
+
+use rexkv_volume::Error;
+
+use crate::disk::Disk;
+use crate::handshake::Terms;
+use crate::wire::*;
+
+const REQUEST_BYTES: usize = 28;
+/// Long requests pass through a buffer of this size.
+const CHUNK_BYTES: u64 = 256 << 10;
+/// With this many requests waiting for a commit, no more are read.
+const WAITING_FLUSHES: usize = 256;
+const MAX_EXTENTS: usize = 1024;
+
+#[derive(Debug, Clone, Copy)]
+struct Request {
+    flags: u16,
+    command: u16,
+    cookie: u64,
+    offset: u64,
+    length: u32,
+}
+
+/// An error number of the protocol, and a text that a structured reply can carry.
+#[derive(Debug, Clone)]
+struct Failure(u32, String);
+
+struct Replies<W: Write> {
+    output: Mutex<BufWriter<W>>,
+    structured: bool,
+}
+
+struct Session<'a, R, W: Write> {
+    disk: &'a Disk,
+    terms: Terms,
+    input: BufReader<R>,
+    replies: &'a Replies<W>,
+    /// The cookies of requests that are done but for a commit.
+    to_flush: SyncSender<u64>,
+    buffer: Vec<u8>,
+}
+
+pub fn serve(
+    disk: &Disk,
+    terms: Terms,
+    input: BufReader<impl Read>,
+    output: impl Write + Send,
+) -> io::Result<()> {
+    let output = Mutex::new(BufWriter::with_capacity(64 << 10, output));
+    let replies = &Replies { output, structured: terms.structured };
+    let (to_flush, waiting) = sync_channel(WAITING_FLUSHES);
+    std::thread::scope(|scope| {
+        let flusher = std::thread::Builder::new().name("flusher".into());
+        flusher.spawn_scoped(scope, move || flush(disk, &waiting, replies))?;
+        let buffer = vec![0; CHUNK_BYTES as usize];
+        Session { disk, terms, input, replies, to_flush, buffer }.run()
+    })
+}
+
+fn flush(disk: &Disk, waiting: &Receiver<u64>, replies: &Replies<impl Write>) -> io::Result<()> {
+    for first in waiting {
+        // Taken before the commit begins, so that it covers them all.
+        let cookies: Vec<_> = waiting.try_iter().take(WAITING_FLUSHES).chain([first]).collect();
+        let result = disk.flush().map_err(Failure::from);
+        cookies.into_iter().try_for_each(|cookie| replies.finish(cookie, result.clone()))?;
+        replies.output().flush()?;
+    }
+    Ok(())
+}
+
+impl<R: Read, W: Write> Session<'_, R, W> {
+    fn run(mut self) -> io::Result<()> {
+        loop {
+            // Replies gather for as long as more requests are at hand.
+            if self.input.buffer().len() < REQUEST_BYTES {
+                self.replies.output().flush()?;
+            }
+            if self.input.fill_buf()?.is_empty() {
+                return Ok(());
+            }
+            match Request::read(&mut self.input)? {
+                Request { command: CMD_DISC, .. } => return self.replies.output().flush(),
+                request => self.handle(request)?,
+            }
+        }
+    }
+
+    fn handle(&mut self, request: Request) -> io::Result<()> {
+        let Request { flags, command, cookie, offset, length } = request;
+        let admitted = request.admit(self.disk.length(), self.terms);
+        let result = match command {
+            CMD_WRITE => self.write(request, admitted)?,
+            _ if admitted.is_err() => admitted,
+            CMD_READ => return self.read(request),
+            CMD_BLOCK_STATUS => return self.block_status(request),
+            CMD_FLUSH => Ok(()),
+            CMD_WRITE_ZEROES if flags & CMD_FLAG_NO_HOLE != 0 => self.store_zeros(request),
+            _ => self.disk.zero(offset, length.into()).map_err(Failure::from),
+        };
+        if result.is_ok() && (command == CMD_FLUSH || flags & CMD_FLAG_FUA != 0) {
+            return self.to_flush.send(cookie).map_err(|_| io::ErrorKind::BrokenPipe.into());
+        }
+        self.replies.finish(cookie, result)
+    }
+
+    /// Takes the payload in even after a failure, since the next request lies behind it.
+    fn write(
+        &mut self,
+        request: Request,
+        mut result: Result<(), Failure>,
+    ) -> io::Result<Result<(), Failure>> {
+        let start = if result.is_ok() { request.offset } else { 0 };
+        for (offset, length) in chunks(start..start + u64::from(request.length)) {
+            let bytes = &mut self.buffer[..length];
+            self.input.read_exact(bytes)?;
+            result = result.and_then(|()| Ok(self.disk.write(offset, bytes)?));
+        }
+        Ok(result)
+    }
+
+    fn store_zeros(&mut self, request: Request) -> Result<(), Failure> {
+        self.buffer.fill(0);
+        let write = |(offset, length)| self.disk.write(offset, &self.buffer[..length]);
+        Ok(chunks(request.range()).try_for_each(write)?)
+    }
+
+    fn read(&mut self, request: Request) -> io::Result<()> {
+        let (cookie, range) = (request.cookie, request.range());
+        if !self.terms.structured {
+            // A simple reply cannot take back its success, so all is verified before any is sent.
+            let mut long = Vec::new();
+            let bytes = self.buffer.get_mut(..request.length as usize).unwrap_or_else(|| {
+                long = vec![0; request.length as usize];
+                &mut long
+            });
+            return match self.disk.read(request.offset, bytes) {
+                Ok(()) => self.replies.simple(cookie, 0, bytes),
+                Err(error) => self.replies.finish(cookie, Err(error.into())),
+            };
+        }
+        if range.is_empty() {
+            return self.replies.chunk(cookie, REPLY_FLAG_DONE, REPLY_TYPE_NONE, [&[], &[]]);
+        }
+        for (offset, length) in chunks(range.clone()) {
+            let bytes = &mut self.buffer[..length];
+            if let Err(error) = self.disk.read(offset, bytes) {
+                return self.replies.finish(cookie, Err(error.into()));
+            }
+            let flags = if offset + length as u64 == range.end { REPLY_FLAG_DONE } else { 0 };
+            let payload = [&offset.to_be_bytes(), &*bytes];
+            self.replies.chunk(cookie, flags, REPLY_TYPE_OFFSET_DATA, payload)?;
+        }
+        Ok(())
+    }
+
+    fn block_status(&mut self, request: Request) -> io::Result<()> {
+        let most = if request.flags & CMD_FLAG_REQ_ONE == 0 { MAX_EXTENTS } else { 1 };
+        let (mut rest, mut descriptors) = (request.range(), Vec::new());
+        while !rest.is_empty() && descriptors.len() < most {
+            let extent = match self.disk.extent(rest.start, rest.end - rest.start) {
+                Ok(extent) => extent,
+                Err(error) => return self.replies.finish(request.cookie, Err(error.into())),
+            };
+            let state = if extent.hole { STATE_HOLE | STATE_ZERO } else { 0 };
+            descriptors.push([extent.length as u32, state].map(u32::to_be_bytes));
+            rest.start += extent.length;
+        }
+        let payload = [&ALLOCATION_ID.to_be_bytes(), descriptors.as_flattened().as_flattened()];
+        self.replies.chunk(request.cookie, REPLY_FLAG_DONE, REPLY_TYPE_BLOCK_STATUS, payload)
+    }
+}
+
+impl Request {
+    fn read(input: &mut impl Read) -> io::Result<Self> {
+        if u32::from_be_bytes(take(input)?) != REQUEST_MAGIC {
+            return Err(violation("a request has the wrong magic"));
+        }
+        Ok(Self {
+            flags: u16::from_be_bytes(take(input)?),
+            command: u16::from_be_bytes(take(input)?),
+            cookie: u64::from_be_bytes(take(input)?),
+            offset: u64::from_be_bytes(take(input)?),
+            length: u32::from_be_bytes(take(input)?),
+        })
+    }
+
+    fn admit(self, disk_length: u64, terms: Terms) -> Result<(), Failure> {
+        let invalid = |text: &str| Err(Failure(EINVAL, text.into()));
+        let allowed = match self.command {
+            CMD_READ | CMD_WRITE if self.length > MAX_PAYLOAD_BYTES => {
+                return invalid("the request is over 32 MiB");
+            }
+            CMD_READ | CMD_WRITE | CMD_FLUSH | CMD_TRIM => 0,
+            CMD_WRITE_ZEROES => CMD_FLAG_NO_HOLE,
+            CMD_BLOCK_STATUS if terms.allocation && self.length > 0 => CMD_FLAG_REQ_ONE,
+            CMD_BLOCK_STATUS => return invalid("block status needs a length and base:allocation"),
+            _ => return invalid("the command is not supported"),
+        };
+        if self.flags & !(allowed | CMD_FLAG_FUA) != 0 {
+            return invalid("a flag does not apply to the command");
+        }
+        let end = self.offset.checked_add(self.length.into());
+        if self.command != CMD_FLUSH && end.is_none_or(|end| end > disk_length) {
+            let writes = matches!(self.command, CMD_WRITE | CMD_WRITE_ZEROES);
+            let text = Error::OutOfRange { limit: disk_length }.to_string();
+            return Err(Failure(if writes { ENOSPC } else { EINVAL }, text));
+        }
+        Ok(())
+    }
+
+    /// Only for a request that was admitted.
+    fn range(self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.length)
+    }
+}
+
+impl<W: Write> Replies<W> {
+    fn output(&self) -> MutexGuard<'_, BufWriter<W>> {
+        self.output.lock().expect("a panic has left a reply half sent")
+    }
+
+    /// Ends a request with no more data.
+    fn finish(&self, cookie: u64, result: Result<(), Failure>) -> io::Result<()> {
+        match result {
+            Ok(()) => self.simple(cookie, 0, &[]),
+            Err(Failure(code, _)) if !self.structured => self.simple(cookie, code, &[]),
+            Err(Failure(code, text)) => {
+                let text = &text[..text.floor_char_boundary(1024)];
+                let head = [&code.to_be_bytes()[..], &(text.len() as u16).to_be_bytes()].concat();
+                self.chunk(cookie, REPLY_FLAG_DONE, REPLY_TYPE_ERROR, [&head, text.as_bytes()])
+            }
+        }
+    }
+
+    fn simple(&self, cookie: u64, error: u32, data: &[u8]) -> io::Result<()> {
+        self.send(&[
+            &SIMPLE_REPLY_MAGIC.to_be_bytes(),
+            &error.to_be_bytes(),
+            &cookie.to_be_bytes(),
+            data,
+        ])
+    }
+
+    fn chunk(&self, cookie: u64, flags: u16, kind: u16, payload: [&[u8]; 2]) -> io::Result<()> {
+        let [head, body] = payload;
+        self.send(&[
+            &STRUCTURED_REPLY_MAGIC.to_be_bytes(),
+            &flags.to_be_bytes(),
+            &kind.to_be_bytes(),
+            &cookie.to_be_bytes(),
+            &((head.len() + body.len()) as u32).to_be_bytes(),
+            head,
+            body,
+        ])
+    }
+
+    fn send(&self, fields: &[&[u8]]) -> io::Result<()> {
+        let mut output = self.output();
+        fields.iter().try_for_each(|field| output.write_all(field))
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(if matches!(error, Error::Full(_)) { ENOSPC } else { EIO }, error.to_string())
+    }
+}
+
+/// Cuts at multiples of the chunk size, so that only the two ends can be parts of blocks.
+fn chunks(mut range: Range<u64>) -> impl Iterator<Item = (u64, usize)> {
+    std::iter::from_fn(move || {
+        let start = range.start;
+        range.start = range.end.min((start / CHUNK_BYTES + 1) * CHUNK_BYTES);
+        (start < range.end).then_some((start, (range.start - start) as usize))
+    })
+}

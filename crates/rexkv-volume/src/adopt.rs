@@ -1,0 +1,95 @@
+//! The way back from a disaster: the anchor takes the file's word for its root. This is a rollback
+//! that someone has asked for, and nothing here can tell whether the file is the latest.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use crate::anchor::Anchor;
+use crate::blocks::Blocks;
+use crate::check::check;
+use crate::error::{Error, Refusal};
+use crate::header;
+use crate::key::Key;
+use crate::root::{Record, Root, Summary};
+use crate::storage::Storage;
+
+/// A verified root that the anchor does not hold yet.
+#[derive(Debug)]
+pub struct Adoption {
+    anchor: Arc<dyn Anchor>,
+    blocks: Blocks,
+    anchored: Option<Record>,
+    root: Root,
+}
+
+impl Adoption {
+    /// Finds the newest commit of which the file has every block, and changes nothing.
+    /// `key` is needed if the anchor holds nothing. `progress` is as for a check.
+    pub fn plan(
+        storage: Arc<dyn Storage>,
+        anchor: Arc<dyn Anchor>,
+        key: Option<Key>,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<Self, Error> {
+        let anchored = anchor.get()?.map(|value| Record::decode(Some(&value))).transpose()?;
+        let key = match (key, &anchored) {
+            (Some(key), Some(record)) if key.id() != record.key.id() => return Err(Error::Exists),
+            (Some(key), _) => key,
+            (None, record) => record.as_ref().ok_or(Error::Absent)?.key.clone(),
+        };
+        let blocks = Blocks { storage, key };
+        // The anchor's own root comes into it because its header may be all that is damaged.
+        let mut roots: Vec<_> = anchored.iter().map(|record| record.root).collect();
+        roots.extend(header::read(&blocks)?);
+        roots.sort_by_key(|root| Reverse(root.sequence));
+        roots.dedup();
+        for root in roots {
+            match check(&blocks, &root, &mut progress) {
+                Ok(()) => return Ok(Self { anchor, blocks, anchored, root }),
+                Err(Error::Damaged { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Refusal::NothingWhole.into())
+    }
+
+    /// The commit that would be adopted.
+    pub fn found(&self) -> Summary {
+        self.root.summary()
+    }
+
+    /// The commit that the anchor holds.
+    pub fn anchored(&self) -> Option<Summary> {
+        self.anchored.as_ref().map(Record::summary)
+    }
+
+    /// How many of the anchor's commits are certainly lost. It is more if the file is a copy that
+    /// has made commits of its own.
+    pub fn commits_given_up(&self) -> u64 {
+        match &self.anchored {
+            Some(Record { root, .. }) if root.sequence == self.root.sequence => {
+                (*root != self.root).into()
+            }
+            Some(Record { root, .. }) => root.sequence.saturating_sub(self.root.sequence),
+            None => 0,
+        }
+    }
+
+    /// Moves the anchor, if it has not moved since the plan. That fences any owner.
+    pub fn apply(self) -> Result<(), Error> {
+        let Self { anchor, blocks, anchored, root } = self;
+        if !header::read(&blocks)?.contains(&root) {
+            header::write(&blocks, &root)?;
+        }
+        // A copy may lack free slots at its end, and may not have been synced.
+        let (found, needed) = (blocks.storage.length()?, root.usage.end * crate::BLOCK);
+        if found < needed {
+            blocks.storage.reserve(found, needed - found)?;
+        }
+        blocks.storage.sync()?;
+        let old = anchored.map(|record| record.encode());
+        let new = Record::with_new_owner(&blocks.key, root).encode();
+        let found = anchor.compare_and_set(old.as_ref().map(|old| &old[..]), &new)?;
+        if found.as_ref() == Some(&new) { Ok(()) } else { Err(Error::Contended) }
+    }
+}

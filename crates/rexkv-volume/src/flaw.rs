@@ -1,0 +1,36 @@
+//! Rules that the tests break one at a time, to show that the simulation would notice.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    /// Reuse a slot as soon as it is released, although the last commit needs it.
+    ReuseBeforeCommit,
+    /// Reuse the old root's slots while the commit that replaces it is in doubt.
+    ReuseBeforeSettled,
+    /// Move the root without syncing the file.
+    SkipSync,
+    /// Try again after a failed sync, which may have dropped the data.
+    RetryFailedSync,
+    /// Acknowledge a commit whose compare-and-set got no answer.
+    UnknownIsDone,
+    /// Write without changing the owner, so that a dead owner's commit can still land.
+    KeepOwner,
+    /// Return a block whose tag does not match.
+    SkipVerification,
+}
+
+#[cfg(test)]
+thread_local! {
+    pub(crate) static PLANTED: std::cell::Cell<Option<Flaw>> = const { std::cell::Cell::new(None) };
+}
+
+impl Flaw {
+    #[cfg(test)]
+    pub fn is_planted(self) -> bool {
+        PLANTED.get() == Some(self)
+    }
+
+    #[cfg(not(test))]
+    pub const fn is_planted(self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,57 @@
+//! The file. Nothing that it returns is believed until it is verified.
+
+use std::fmt::Debug;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+
+/// What a volume needs of its file. Locking it against honest rivals is up to the caller.
+pub trait Storage: Debug + Send + Sync {
+    /// The length of the file.
+    fn length(&self) -> io::Result<u64>;
+    /// Fills `buffer`, or fails with [`io::ErrorKind::UnexpectedEof`].
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Writes all of `bytes`.
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes durable all that was done before the call.
+    fn sync(&self) -> io::Result<()>;
+    /// Makes the file cover this range, and sets room aside for it if it can.
+    fn reserve(&self, offset: u64, length: u64) -> io::Result<()>;
+    /// Gives a range's room back to the host if it can. The length of the file stays.
+    fn discard(&self, offset: u64, length: u64);
+}
+
+impl Storage for File {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn reserve(&self, offset: u64, length: u64) -> io::Result<()> {
+        match rustix::io::retry_on_intr(|| fallocate(self, FallocateFlags::empty(), offset, length))
+        {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => {
+                self.set_len(self.length()?.max(offset + length))
+            }
+            result => Ok(result?),
+        }
+    }
+
+    fn discard(&self, offset: u64, length: u64) {
+        _ = fallocate(self, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length);
+    }
+}

@@ -1,0 +1,84 @@
+//! How much of the host's disk a volume takes.
+
+use std::sync::Arc;
+
+use super::host::Disk;
+use super::{created, put, read};
+use crate::memory::MemoryAnchor;
+use crate::root::GROUP_SLOTS;
+use crate::{BLOCK, BLOCK_BYTES, Error, Extent, MAX_LENGTH, Storage, Volume};
+
+#[test]
+fn the_longest_volume_is_thin() {
+    let (mut volume, file, anchor) = created(1);
+    put(&mut volume, 0, b"a");
+    for length in [16 << 40, MAX_LENGTH] {
+        volume.set_length(length).unwrap();
+        put(&mut volume, length - 3, b"end");
+    }
+    assert!(matches!(volume.set_length(MAX_LENGTH + 1), Err(Error::OutOfRange { .. })));
+    assert!(file.length().unwrap() < 1 << 20);
+
+    let mut volume = Volume::open(file, anchor).unwrap();
+    assert_eq!(read(&mut volume, 0, 2).unwrap(), b"a\0");
+    assert_eq!(read(&mut volume, (16 << 40) - 4, 5).unwrap(), b"\0end\0");
+    let hole = Extent { length: (16 << 40) - 2 * BLOCK, hole: true };
+    assert_eq!(volume.extent(BLOCK, 17 << 40).unwrap(), hole);
+    volume.own().unwrap();
+    volume.zero(0, MAX_LENGTH).unwrap();
+    volume.commit().unwrap();
+    assert_eq!(volume.summary().used_bytes, BLOCK, "only the bitmap is left");
+}
+
+#[test]
+fn ten_random_overwrites_leave_the_file_near_the_size_of_its_data() {
+    let (blocks, mut random) = (2000, fastrand::Rng::with_seed(1));
+    let (mut volume, file, _) = created(blocks * BLOCK);
+    put(&mut volume, 0, &vec![1; (blocks * BLOCK) as usize]);
+    for count in 1..=10 * blocks {
+        volume.write(random.u64(..blocks) * BLOCK, &[2; BLOCK_BYTES]).unwrap();
+        if count % 20 == 0 {
+            volume.commit().unwrap();
+        }
+    }
+    assert!(file.length().unwrap() <= blocks * BLOCK * 115 / 100);
+    volume.check(|_, _| ()).unwrap();
+}
+
+#[test]
+fn a_file_of_several_groups_is_overwritten_and_given_back() {
+    let (mebibytes, chunk) = ((GROUP_SLOTS * BLOCK >> 20) + 8, vec![1; 1 << 20]);
+    let (mut volume, file, anchor) = created(mebibytes << 20);
+    (0..mebibytes).for_each(|index| volume.write(index << 20, &chunk).unwrap());
+    (0..24).for_each(|index| put(&mut volume, index << 20, &chunk));
+
+    let mut volume = Volume::open(file.clone(), anchor).unwrap();
+    volume.check(|_, _| ()).unwrap();
+    volume.own().unwrap();
+    volume.zero(BLOCK, (mebibytes << 20) - BLOCK).unwrap();
+    volume.commit().unwrap();
+    volume.check(|_, _| ()).unwrap();
+    assert_eq!(read(&mut volume, BLOCK - 1, 2).unwrap(), [1, 0]);
+    let stored = file.bytes().chunks(BLOCK_BYTES).filter(|block| block[..32] != [0; 32]).count();
+    assert!(stored < GROUP_SLOTS as usize / 12, "{stored} blocks are left");
+}
+
+#[test]
+fn a_full_host_refuses_data_but_still_commits_and_frees() {
+    let (disk, anchor) = (Arc::new(Disk::holding(Vec::new(), 1)), Arc::<MemoryAnchor>::default());
+    let mut volume = Volume::create(disk.clone(), anchor.clone(), 1 << 30).unwrap();
+    put(&mut volume, 0, &vec![1; 4 << 20]);
+    disk.state().full = true;
+
+    let mut places = (1..).map(|index| (4 << 20) + index * 200 * BLOCK);
+    let refused = places.find(|&place| volume.write(place, b"more").is_err()).unwrap();
+    assert!(matches!(volume.write(refused, b"more"), Err(Error::Full(_))));
+    volume.commit().unwrap();
+    volume.zero(0, 1 << 20).unwrap();
+    volume.commit().unwrap();
+    put(&mut volume, refused, b"more");
+
+    let mut volume = Volume::open(disk, anchor).unwrap();
+    volume.check(|_, _| ()).unwrap();
+    assert_eq!(read(&mut volume, refused - 200 * BLOCK, 4).unwrap(), b"more");
+}

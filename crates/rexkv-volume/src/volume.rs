@@ -1,0 +1,332 @@
+//! One opener's view of a volume, and the rules by which it moves the root.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::anchor::Anchor;
+use crate::blocks::Blocks;
+use crate::check::check;
+use crate::commit::{Commit, Outcome, Ownership, Verdict};
+use crate::contents::{Contents, Extent};
+use crate::error::Error;
+use crate::flaw::Flaw;
+use crate::key::{Key, random};
+use crate::root::{Record, Root, Summary};
+use crate::storage::Storage;
+use crate::{MAX_LENGTH, header};
+
+/// 16 MiB, which maps 1.6 GiB. The tests take few, so that pages are evicted and stored early.
+const CACHED_PAGES: usize = if cfg!(test) { 6 } else { 4096 };
+/// How often taking ownership starts over because the anchor has moved.
+const CLAIM_ATTEMPTS: usize = 8;
+
+/// An array of bytes that changes by atomic commits. It has no thread and takes no lock.
+///
+/// - **A sole owner**, such as a disk, calls [`open`](Self::open) and [`own`](Self::own) once, and
+///   then writes and commits.
+/// - **Openers that take turns** under a lock, such as SQLite's, begin each transaction with
+///   [`refresh`](Self::refresh), and call `own` before its first write. A reader's root stays whole
+///   until a later one is committed, so no commit may end while anyone reads.
+///
+/// The volume stops when `own` or `refresh` fails, and when a change or a commit fails for another
+/// reason than a wrong request, a full disk or a silent anchor. All calls then give that error,
+/// until a `refresh` has gone back to the last commit.
+pub struct Volume {
+    anchor: Arc<dyn Anchor>,
+    blocks: Blocks,
+    /// What the anchor was last known to hold.
+    record: Record,
+    /// The process that made itself the owner in `record`. Its forked children are not.
+    owning_process: Option<u32>,
+    contents: Contents,
+    /// Whether `contents` has changes that no commit has taken up.
+    changed: bool,
+    /// What the anchor may hold instead of `record`.
+    in_doubt: Option<Record>,
+    stopped: Option<Error>,
+}
+
+impl Volume {
+    /// Makes a volume of zeros in a new file, if the anchor holds nothing. The caller owns it.
+    pub fn create(
+        storage: Arc<dyn Storage>,
+        anchor: Arc<dyn Anchor>,
+        length: u64,
+    ) -> Result<Self, Error> {
+        within(0, length, MAX_LENGTH)?;
+        let blocks = Blocks { storage, key: Key::from_bytes(&random()) };
+        let mut contents = Contents::new(&blocks, &Root::EMPTY, CACHED_PAGES);
+        contents.set_length(length)?;
+        contents.space.reserve(0)?;
+        let record = Record::with_new_owner(&blocks.key, contents.write_out(0)?);
+        header::write(&blocks, &record.root)?;
+        blocks.storage.sync()?;
+        let value = record.encode();
+        if anchor.compare_and_set(None, &value)?.as_ref() != Some(&value) {
+            return Err(Error::Exists);
+        }
+        let mut volume = Self::at(blocks.storage, anchor, record)?;
+        volume.owning_process = Some(std::process::id());
+        Ok(volume)
+    }
+
+    /// Opens the last commit for reading. It changes neither the file nor the anchor.
+    pub fn open(storage: Arc<dyn Storage>, anchor: Arc<dyn Anchor>) -> Result<Self, Error> {
+        let record = Record::decode(anchor.get()?.as_deref())?;
+        Self::at(storage, anchor, record)
+    }
+
+    /// Becomes the owner, unless this opener is. That fences the last one, and buries any commit
+    /// that it left half done: only then is the space which that commit took free.
+    ///
+    /// If the root has moved since it was read, this goes on from the new one and returns `true`.
+    pub fn own(&mut self) -> Result<bool, Error> {
+        self.running()?;
+        if self.is_owner() {
+            return Ok(false);
+        }
+        let seen = self.record.root;
+        // A failure may come after the root has moved, and the caller would not know that it has.
+        self.claim_latest().inspect_err(|error| self.stop(error.clone()))?;
+        self.owning_process = Some(std::process::id());
+        Ok(self.record.root != seen)
+    }
+
+    /// Drops what is not committed, settles a commit in doubt, and goes to the anchor's present
+    /// root, all with one request. It fences nobody else. Returns whether the root has moved.
+    pub fn refresh(&mut self) -> Result<bool, Error> {
+        let seen = self.record.root;
+        let found = match self.in_doubt {
+            Some(_) => self.claim().map(|(found, _)| found),
+            None => self.anchor.get().map_err(Error::from),
+        };
+        let followed = found.and_then(|found| self.follow(found.as_deref()));
+        followed.inspect_err(|error| self.stop(error.clone()))?;
+        Ok(self.record.root != seen)
+    }
+
+    /// The length in bytes, with changes that are not committed.
+    pub fn length(&self) -> u64 {
+        self.contents.length()
+    }
+
+    /// The last commit that is known to be made.
+    pub fn summary(&self) -> Summary {
+        self.record.summary()
+    }
+
+    /// Reads the last commit, with this opener's changes since.
+    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        self.range(offset, buffer.len() as u64)?;
+        self.contents.read(offset, buffer)
+    }
+
+    /// The extent that begins at `offset`. It may be cut short, but is empty only if `length` is 0.
+    pub fn extent(&mut self, offset: u64, length: u64) -> Result<Extent, Error> {
+        match self.range(offset, length)? {
+            range if range.is_empty() => Ok(Extent { length: 0, hole: true }),
+            range => self.contents.extent(range),
+        }
+    }
+
+    /// Writes within the length, at any alignment.
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+        self.range(offset, bytes.len() as u64)?;
+        self.change(|contents| contents.write(offset, bytes))
+    }
+
+    /// Makes a range read as zeros. Its room goes back to the host with the next commit.
+    pub fn zero(&mut self, offset: u64, length: u64) -> Result<(), Error> {
+        let range = self.range(offset, length)?;
+        self.change(|contents| contents.zero(range))
+    }
+
+    /// Cuts the volume, or extends it with zeros, to any number of bytes.
+    pub fn set_length(&mut self, length: u64) -> Result<(), Error> {
+        within(0, length, MAX_LENGTH)?;
+        self.change(|contents| contents.set_length(length))
+    }
+
+    /// Roughly how much room in the file and in memory the next commit would free.
+    pub fn backlog_bytes(&self) -> u64 {
+        self.contents.backlog_bytes()
+    }
+
+    /// Once [`Summary::commits`] has reached this, every change so far is committed.
+    pub fn commits_needed(&self) -> u64 {
+        self.record.root.sequence + u64::from(self.in_doubt.is_some()) + u64::from(self.changed)
+    }
+
+    /// Makes every change so far permanent. After [`Error::Anchor`] the commit is in doubt, and
+    /// calling this again, or [`refresh`](Self::refresh), settles it.
+    pub fn commit(&mut self) -> Result<(), Error> {
+        while let Some(commit) = self.begin_commit()? {
+            self.end_commit(commit.run())?;
+        }
+        Ok(())
+    }
+
+    /// The first of [`commit`](Self::commit)'s three steps. It gives the commit in doubt if there
+    /// is one, else a new one if anything has changed. Later changes go into the next.
+    pub fn begin_commit(&mut self) -> Result<Option<Commit>, Error> {
+        self.running()?;
+        if self.in_doubt.is_none() && self.changed {
+            let (blocks, sequence) = (self.blocks.clone(), self.record.root.sequence + 1);
+            let root = self.change(|contents| {
+                let root = contents.write_out(sequence)?;
+                header::write(&blocks, &root)?;
+                contents.space.begin_commit();
+                Ok(root)
+            })?;
+            self.in_doubt = Some(Record { root, ..self.record.clone() });
+            self.changed = false;
+        }
+        Ok(self.in_doubt.clone().map(|new| Commit {
+            storage: self.blocks.storage.clone(),
+            anchor: self.anchor.clone(),
+            old: self.record.clone(),
+            new,
+        }))
+    }
+
+    /// The last step. The commit is acknowledged if this returns `Ok`.
+    ///
+    /// # Panics
+    ///
+    /// If the outcome is not that of the commit in doubt.
+    pub fn end_commit(&mut self, outcome: Outcome) -> Result<(), Error> {
+        let expected = self.in_doubt.as_ref().map(|record| (record.owner, record.root));
+        assert_eq!(expected, Some((outcome.proposed.owner, outcome.proposed.root)));
+        match outcome.verdict {
+            Verdict::Committed => {
+                (self.record, self.in_doubt) = (outcome.proposed, None);
+                if self.stopped.is_none() {
+                    // The commit stands even so. The next call reports this.
+                    self.stopped = self.contents.space.settle().err();
+                }
+                Ok(())
+            }
+            Verdict::InDoubt(error) => Err(error),
+            Verdict::Stopped(error) => {
+                self.stop(error.clone());
+                Err(error)
+            }
+        }
+    }
+
+    /// For asking, without a borrow of the volume, whether its present owner still is.
+    pub fn ownership(&self) -> Ownership {
+        Ownership { anchor: self.anchor.clone(), owner: self.record.owner }
+    }
+
+    /// Makes all calls fail with `error`, as when [`Ownership::confirm`] has failed.
+    pub fn stop(&mut self, error: Error) {
+        self.stopped = Some(error);
+    }
+
+    /// Fails with the error that has stopped the volume, if any has.
+    pub fn running(&self) -> Result<(), Error> {
+        self.stopped.clone().map_or(Ok(()), Err)
+    }
+
+    /// Reads and verifies every block of the last commit, and the record of free space.
+    /// `progress` is told how many bytes are done, and of how many.
+    pub fn check(&self, mut progress: impl FnMut(u64, u64)) -> Result<(), Error> {
+        self.running()?;
+        check(&self.blocks, &self.record.root, &mut progress)
+    }
+
+    fn at(
+        storage: Arc<dyn Storage>,
+        anchor: Arc<dyn Anchor>,
+        record: Record,
+    ) -> Result<Self, Error> {
+        let blocks = Blocks { storage, key: record.key.clone() };
+        header::expect(&blocks, &record.root)?;
+        Ok(Self {
+            anchor,
+            contents: Contents::new(&blocks, &record.root, CACHED_PAGES),
+            blocks,
+            record,
+            owning_process: None,
+            changed: false,
+            in_doubt: None,
+            stopped: None,
+        })
+    }
+
+    fn claim_latest(&mut self) -> Result<(), Error> {
+        for _ in 0..CLAIM_ATTEMPTS {
+            let (found, claimed) = self.claim()?;
+            self.follow(found.as_deref())?;
+            if claimed {
+                return Ok(());
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    /// Tries to change the owner of `record`. Whether or not that works, the anchor holds another
+    /// value afterwards, so no commit on top of `record` can land any more.
+    fn claim(&self) -> Result<(Option<Vec<u8>>, bool), Error> {
+        let mut claim = Record::with_new_owner(&self.record.key, self.record.root).encode();
+        if Flaw::KeepOwner.is_planted() {
+            claim = self.record.encode();
+        }
+        let found = self.anchor.compare_and_set(Some(&self.record.encode()), &claim)?;
+        let claimed = found.as_ref() == Some(&claim);
+        Ok((found, claimed))
+    }
+
+    /// Starts afresh from the anchor's value. The cache stays if it still shows that root.
+    fn follow(&mut self, value: Option<&[u8]>) -> Result<(), Error> {
+        let record = Record::decode(value)?;
+        let owning_process = self.owning_process.filter(|_| record.owner == self.record.owner);
+        let at_rest = !self.changed && self.in_doubt.is_none() && self.stopped.is_none();
+        if at_rest && record.root == self.record.root {
+            self.record = record;
+        } else {
+            *self = Self::at(self.blocks.storage.clone(), self.anchor.clone(), record)?;
+        }
+        self.owning_process = owning_process;
+        Ok(())
+    }
+
+    fn is_owner(&self) -> bool {
+        self.owning_process == Some(std::process::id())
+    }
+
+    fn range(&self, offset: u64, length: u64) -> Result<Range<u64>, Error> {
+        self.running()?;
+        within(offset, length, self.length())
+    }
+
+    fn change<T>(
+        &mut self,
+        work: impl FnOnce(&mut Contents) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.running()?;
+        if !self.is_owner() {
+            return Err(Error::NotOwner);
+        }
+        self.changed = true;
+        work(&mut self.contents).inspect_err(|error| {
+            // Only a full disk is sure to have left the trees and the bitmap in step.
+            if !matches!(error, Error::Full(_)) {
+                self.stop(error.clone());
+            }
+        })
+    }
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Volume").field(&self.summary()).finish()
+    }
+}
+
+fn within(offset: u64, length: u64, limit: u64) -> Result<Range<u64>, Error> {
+    let end = offset.checked_add(length).filter(|&end| end <= limit);
+    end.map(|end| offset..end).ok_or(Error::OutOfRange { limit })
+}
