@@ -8,6 +8,7 @@ mod commands;
 mod counters;
 mod demo;
 mod dev;
+mod disk;
 mod faults;
 mod field_reports;
 mod fuzz;
