@@ -1,5 +1,6 @@
 //! Protecting programs that know nothing of rexkv.
 
+mod disk;
 mod gateway;
 mod guard;
 
@@ -8,6 +9,8 @@ use crate::options::{Options, block_on};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
+    /// Keep an encrypted disk that cannot be rolled back
+    Disk(disk::Args),
     /// Detect the rollback of a file or a directory tree
     Guard(guard::Args),
     /// Serve the Redis protocol, for clients in any language
@@ -16,6 +19,7 @@ pub enum Command {
 
 pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
     match command {
+        Command::Disk(args) => disk::run(options, args),
         Command::Guard(args) => block_on(guard::run(options, args)),
         Command::Gateway(args) => gateway::run(options, args),
     }

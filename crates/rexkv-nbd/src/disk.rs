@@ -126,7 +126,11 @@ impl Disk {
         work: impl FnOnce() -> Result<(), E>,
     ) -> Result<(), E> {
         self.deferring.store(true, Relaxed);
-        let result = work().inspect_err(|_| self.volume().stop(Error::Abandoned));
+        let result = work().inspect_err(|_| {
+            let mut volume = self.volume();
+            let cause = volume.running().err();
+            volume.stop(cause.unwrap_or(Error::Abandoned));
+        });
         self.deferring.store(false, Relaxed);
         result.and_then(|()| Ok(self.flush()?))
     }

@@ -1,0 +1,143 @@
+//! What `serve` and `mount` share: ownership, signals, metrics, and the last commit.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::time::{Duration, Instant};
+
+use rexkv_http::{Metrics, Monitored};
+use rexkv_nbd::Disk;
+use rexkv_volume::{Error, Volume};
+use rustix::mm::{MlockAllFlags, mlockall};
+use rustix::process::configure_io_flusher_behavior;
+use sd_notify::NotifyState;
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
+
+use super::target::Target;
+use crate::failure::Failure;
+use crate::options::{Options, Service, termination};
+
+pub struct Daemon {
+    // Declared first: the cluster's client must not be dropped by one of its tasks.
+    _runtime: Runtime,
+    pub disk: Arc<Disk>,
+    /// Brings the time by which to be gone.
+    signalled: Receiver<Instant>,
+    patience: Duration,
+}
+
+struct Report {
+    name: String,
+    disk: Arc<Disk>,
+}
+
+/// The kernel frees memory by writing dirty pages to this process. So the process must neither
+/// wait for such writes when it asks for memory, nor be paged out. Threads inherit the first, so
+/// this comes before any is started.
+pub fn stay_out_of_reclaim() -> io::Result<()> {
+    let locked = mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT);
+    Ok(configure_io_flusher_behavior(true).and(locked)?)
+}
+
+impl Daemon {
+    /// Takes ownership last, so that a bad flag fences nobody.
+    pub fn start(
+        options: &Options,
+        service: &Service,
+        target: &Target,
+        volume: Volume,
+    ) -> Result<Self, Failure> {
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let runtime = runtime.map_err(Failure::usage)?;
+        let listen = |address: &rexkv_net::Address| {
+            let bound = runtime.block_on(TcpListener::bind(address.pair()));
+            bound.map_err(|error| Failure::usage(format!("cannot listen on {address}: {error}")))
+        };
+        let http = service.http.as_ref().map(listen).transpose()?;
+        let signal = runtime.block_on(async { termination() })?;
+        let disk = Disk::start(volume).map_err(|error| target.unchanged(error))?;
+
+        if let Some(http) = http {
+            let report = Report { name: target.name.clone(), disk: disk.clone() };
+            runtime.spawn(rexkv_http::serve(http, Arc::new(report)));
+        }
+        let patience = options.timeout_or(Duration::from_secs(30));
+        let ((sender, signalled), stopping) = (sync_channel(1), disk.clone());
+        runtime.spawn(async move {
+            signal.await;
+            // At once, because the main thread may be behind a flush that waits for the cluster.
+            let deadline = Instant::now() + patience;
+            stopping.give_up_at(deadline);
+            _ = sender.send(deadline);
+        });
+        Ok(Self { _runtime: runtime, disk, signalled, patience })
+    }
+
+    /// Serves until a signal comes or the disk stops, and returns the time by which to be gone.
+    pub fn wait(&self) -> Instant {
+        _ = sd_notify::notify(&[NotifyState::Ready]);
+        let deadline = loop {
+            match self.signalled.recv_timeout(Duration::from_millis(100)) {
+                Ok(deadline) => break deadline,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break Instant::now() + self.patience,
+            }
+            if let Err(error) = self.disk.running() {
+                tracing::error!("the disk has stopped, and fails every request: {error}");
+                break Instant::now() + self.patience;
+            }
+        };
+        _ = sd_notify::notify(&[NotifyState::Stopping]);
+        deadline
+    }
+
+    /// Commits what is left.
+    pub fn finish(&self, target: &Target) -> Result<(), Failure> {
+        self.disk.flush().map_err(|error| match error {
+            // Whatever the last attempt says, an earlier one may have got through.
+            Error::Anchor(cause) => Failure::unknown(format!(
+                "volume {}: the last commit may or may not be made: {cause}\n  \
+                 every flush that succeeded is kept, and the next start settles the rest",
+                target.name
+            )),
+            error => target.interrupted(error),
+        })?;
+        tracing::info!(
+            "volume {} is closed at commit {}",
+            target.name,
+            self.disk.summary().commits
+        );
+        Ok(())
+    }
+}
+
+impl Monitored for Report {
+    async fn readiness(&self) -> Result<(), String> {
+        self.disk.running().map_err(|error| error.to_string())?;
+        let away = self.disk.counters().cluster_away.load(Relaxed);
+        if away { Err("the cluster does not answer, so flushes wait".into()) } else { Ok(()) }
+    }
+
+    fn metrics(&self) -> Metrics {
+        let mut metrics = Metrics::new([("volume", self.name.clone())]);
+        let (summary, counters) = (self.disk.summary(), self.disk.counters());
+        let away = counters.cluster_away.load(Relaxed);
+        metrics.gauge("disk_size_bytes", "The size of the disk", summary.length);
+        metrics.gauge("disk_used_bytes", "Room in the file that is in use", summary.used_bytes);
+        metrics.gauge("disk_cluster_away", "1 while the cluster does not answer", away.into());
+        metrics.counter("disk_commits", "Commits since the volume was made", summary.commits);
+        for (name, help, counter) in [
+            ("disk_read_bytes", "Bytes read by clients", &counters.read_bytes),
+            ("disk_written_bytes", "Bytes written by clients", &counters.written_bytes),
+            ("disk_flushes", "Flushes asked for", &counters.flushes),
+            ("disk_commit_microseconds", "Time spent on commits", &counters.commit_microseconds),
+            ("disk_damaged_requests", "Requests that met an altered block", &counters.damaged),
+            ("disk_full_requests", "Requests that met a full host disk", &counters.full),
+        ] {
+            metrics.counter(name, help, counter.load(Relaxed));
+        }
+        metrics
+    }
+}

@@ -1,0 +1,183 @@
+//! `rexkv disk create`, `check`, `list`, `grow` and `delete`
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
+
+use indicatif::{BinaryBytes, ProgressBar};
+use rexkv_client::Expect;
+use rexkv_proto::Mode;
+use rexkv_volume::{Anchor, AnchorError, Error, Record, Summary, Volume};
+use serde_json::json;
+
+use super::anchor::{self, ClusterAnchor};
+use super::size;
+use super::target::{Access, Target, explain};
+use crate::failure::Failure;
+use crate::options::{Options, block_on};
+use crate::output::{progress, table};
+use crate::watch::wait;
+
+#[derive(Debug, clap::Args)]
+pub struct Sized {
+    #[command(flatten)]
+    target: Target,
+    /// The size of the disk, such as 10GiB
+    #[arg(long, value_parser = size::parse)]
+    size: u64,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct List {
+    /// Print JSON, with sizes in bytes
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Delete {
+    #[arg(value_parser = anchor::name)]
+    name: String,
+    /// Without an exported key, no copy of the file can ever be read again
+    #[arg(long)]
+    destroy_data: bool,
+}
+
+pub fn create(options: &Options, Sized { target, size }: &Sized) -> Result<(), Failure> {
+    let (anchor, shown) = (ClusterAnchor::connect(options, &target.name)?, target.file.display());
+    if anchor.get().map_err(|error| target.unchanged(error.into()))?.is_some() {
+        return Err(target.unchanged(Error::Exists));
+    }
+    let file =
+        File::options().read(true).write(true).create_new(true).mode(0o600).open(&target.file);
+    let file = file.map_err(|error| match error.kind() {
+        ErrorKind::AlreadyExists => {
+            Failure::usage(format!("{shown} exists, and is never overwritten; choose another path"))
+        }
+        _ => Failure::usage(format!("cannot create {shown}: {error}")),
+    })?;
+    // The file must outlast a crash before the cluster knows of it, or it would count as lost.
+    let ready = file.lock().and_then(|()| rexkv_files::sync_parent(&target.file));
+    let created =
+        ready.map_err(Error::from).and_then(|()| Volume::create(Arc::new(file), anchor, *size));
+    if let Err(error) = created {
+        if !matches!(error, Error::Anchor(AnchorError::Unknown(_))) {
+            _ = fs::remove_file(&target.file);
+        }
+        return Err(target.unchanged(error));
+    }
+    note!("Created volume {} of {} in {shown}.", target.name, BinaryBytes(*size));
+    if !keeps_data_on_disk(options) {
+        note!(
+            "warning: this cluster may keep the volume's key only in memory. A power cut would then \
+             make the volume unreadable for good: save the key with `rexkv disk export-key`."
+        );
+    }
+    Ok(())
+}
+
+pub fn check(options: &Options, target: &Target) -> Result<(), Failure> {
+    let (volume, bar) = (target.open(options, Access::Read)?, progress(Some(0), "MiB"));
+    let checked = volume.check(advance(&bar));
+    bar.finish_and_clear();
+    checked.map_err(|error| target.unchanged(error))?;
+    let Summary { commits, used_bytes, .. } = volume.summary();
+    say!("{} is whole at commit {commits}: {} verified", target.name, BinaryBytes(used_bytes));
+    Ok(())
+}
+
+pub fn list(options: &Options, args: &List) -> Result<(), Failure> {
+    let all = ClusterAnchor::connect(options, "")?;
+    let (mut volumes, mut after) = (Vec::new(), None);
+    loop {
+        let page = all.client.list(&all.key, after.as_deref(), 1000)?;
+        for key in page.keys {
+            let name = key[all.key.len()..].escape_ascii().to_string();
+            match Record::decode(all.client.get(&key)?.as_deref()) {
+                Ok(record) => volumes.push((name, record.summary())),
+                Err(Error::Absent) => {}
+                Err(error) => note!("warning: {name}: {error}"),
+            }
+        }
+        after = page.next;
+        if after.is_none() {
+            break;
+        }
+    }
+    if args.json {
+        let object = |(name, Summary { length, used_bytes, commits, .. })| json!({ "name": name, "size": length, "used": used_bytes, "commits": commits });
+        say!("{:#}", volumes.into_iter().map(object).collect::<serde_json::Value>());
+    } else {
+        let mut rows = vec![["NAME", "SIZE", "USED", "COMMITS"].map(String::from).to_vec()];
+        for (name, volume) in volumes {
+            let [size, used] =
+                [volume.length, volume.used_bytes].map(|n| BinaryBytes(n).to_string());
+            rows.push(vec![name, size, used, volume.commits.to_string()]);
+        }
+        table(&rows);
+    }
+    Ok(())
+}
+
+pub fn grow(options: &Options, Sized { target, size }: &Sized) -> Result<(), Failure> {
+    let mut volume = target.open(options, Access::Write)?;
+    let never_shrink = |volume: &Volume| match volume.length() {
+        length if length > *size => Err(Failure::usage(format!(
+            "volume {} has {length} bytes and cannot shrink, so nothing was changed",
+            target.name
+        ))),
+        _ => Ok(()),
+    };
+    never_shrink(&volume)?;
+    if volume.length() < *size {
+        volume.own().map_err(|error| target.unchanged(error))?;
+        // Taking ownership can bring a half-done commit to light.
+        never_shrink(&volume)?;
+        let grown = volume.set_length(*size).and_then(|()| volume.commit());
+        grown.map_err(|error| target.unchanged(error))?;
+    }
+    note!("Volume {} has {}.", target.name, BinaryBytes(*size));
+    Ok(())
+}
+
+pub fn delete(options: &Options, Delete { name, destroy_data }: &Delete) -> Result<(), Failure> {
+    let anchor = ClusterAnchor::connect(options, name)?;
+    let used = BinaryBytes(record(&anchor, name)?.summary().used_bytes);
+    if !destroy_data {
+        return Err(Failure::usage(format!(
+            "deleting volume {name} destroys its key, and with that {used} of data\n  \
+             nothing was changed; pass --destroy-data to go ahead"
+        )));
+    }
+    _ = anchor.client.delete_if(&anchor.key, Expect::Present)?;
+    note!("Deleted volume {name}. Its file is of no more use, and can be removed.");
+    Ok(())
+}
+
+pub fn record(anchor: &ClusterAnchor, name: &str) -> Result<Record, Failure> {
+    match Record::decode(anchor.client.get(&anchor.key)?.as_deref()) {
+        Err(Error::Absent) => Err(Failure::negative(format!("there is no volume {name}"))),
+        found => found.map_err(|error| explain(name, &error, "nothing was changed")),
+    }
+}
+
+/// Shows the progress of a check.
+pub fn advance(bar: &ProgressBar) -> impl FnMut(u64, u64) {
+    |done, total| {
+        bar.set_length(total >> 20);
+        bar.set_position(done >> 20);
+    }
+}
+
+/// False too if the cluster does not say.
+fn keeps_data_on_disk(options: &Options) -> bool {
+    let mut on_disk = false;
+    _ = block_on(async {
+        let survey = wait(&options.config()?, options.timeout(), |s| s.layout().is_some()).await?;
+        let in_memory = |mode| matches!(mode, Mode::Rex { .. } | Mode::Volatile { .. });
+        on_disk = survey.layout().is_some_and(|layout| !in_memory(layout.mode()));
+        Ok(())
+    });
+    on_disk
+}

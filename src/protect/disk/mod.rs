@@ -1,0 +1,57 @@
+//! `rexkv disk`: volumes, and the two ways to use one as a disk.
+
+mod anchor;
+mod daemon;
+mod manage;
+mod mount;
+mod recover;
+mod serve;
+mod size;
+mod target;
+
+use crate::failure::Failure;
+use crate::options::Options;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Make a new volume, which takes room only as it is written
+    Create(manage::Sized),
+    /// Mount a volume as ext4 until SIGTERM, formatting it if it was never written. Needs root
+    Mount(mount::Args),
+    /// Serve a volume by NBD on a Unix socket until SIGTERM
+    Serve(serve::Args),
+    /// Read and verify every block of a volume that is not in use
+    ///
+    /// Exits 0 if the file holds the last commit whole, and 5 if it was rolled back or altered.
+    Check(target::Target),
+    /// Show the volumes that the cluster knows
+    List(manage::List),
+    /// Make a volume that is not in use larger
+    Grow(manage::Sized),
+    /// After a disaster, make the cluster accept a file as it is. This is a rollback
+    Adopt(recover::Adopt),
+    /// Save a volume's key, with which a new cluster can adopt its file
+    ExportKey(recover::ExportKey),
+    /// Remove a volume and its key from the cluster, which makes its file unreadable
+    Delete(manage::Delete),
+}
+
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    match args.action {
+        Action::Create(args) => manage::create(options, &args),
+        Action::Mount(args) => mount::run(options, &args),
+        Action::Serve(args) => serve::run(options, &args),
+        Action::Check(target) => manage::check(options, &target),
+        Action::List(args) => manage::list(options, &args),
+        Action::Grow(args) => manage::grow(options, &args),
+        Action::Adopt(args) => recover::adopt(options, &args),
+        Action::ExportKey(args) => recover::export_key(options, &args),
+        Action::Delete(args) => manage::delete(options, &args),
+    }
+}

@@ -1,0 +1,39 @@
+//! `rexkv disk serve`
+
+use std::path::PathBuf;
+
+use rexkv_nbd::Listener;
+
+use super::daemon::{Daemon, stay_out_of_reclaim};
+use super::target::{Access, Target};
+use crate::failure::Failure;
+use crate::options::{Options, Service};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// The Unix socket, of mode 0600. Clients use nbd+unix:///?socket=PATH
+    #[arg(long, value_name = "PATH")]
+    socket: PathBuf,
+    #[command(flatten)]
+    service: Service,
+}
+
+pub fn run(options: &Options, Args { target, socket, service }: &Args) -> Result<(), Failure> {
+    // It matters only if this machine's kernel is the client, which takes root too.
+    if rustix::process::geteuid().is_root() {
+        _ = stay_out_of_reclaim();
+    }
+    service.start();
+    let volume = target.open(options, Access::Write)?;
+    let shown = socket.display();
+    let cannot = |error| Failure::usage(format!("cannot listen on {shown}: {error}"));
+    let listener = Listener::bind(socket).map_err(cannot)?;
+    let daemon = Daemon::start(options, service, target, volume)?;
+    listener.serve(daemon.disk.clone()).map_err(cannot)?;
+    tracing::info!("volume {} is served at nbd+unix:///?socket={shown}", target.name);
+    daemon.wait();
+    drop(listener);
+    daemon.finish(target)
+}
