@@ -36,3 +36,13 @@ fn the_backup_target_takes_its_seeds_and_survives_changes_to_them() {
 fn the_resp_target_takes_its_seeds_and_survives_changes_to_them() {
     exercise(targets::resp::run, targets::resp::seeds());
 }
+
+#[test]
+fn the_nbd_target_takes_its_seeds_and_survives_changes_to_them() {
+    exercise(targets::nbd::run, targets::nbd::seeds());
+}
+
+#[test]
+fn the_volume_target_takes_its_seeds_and_survives_changes_to_them() {
+    exercise(targets::volume::run, targets::volume::seeds());
+}

@@ -4,5 +4,7 @@
 pub mod backup;
 mod envelope;
 pub mod log;
+pub mod nbd;
 pub mod resp;
+pub mod volume;
 pub mod wire;
