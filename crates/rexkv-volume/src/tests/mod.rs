@@ -1,6 +1,7 @@
 mod host;
 mod lifecycle;
 mod room;
+mod sample;
 mod simulation;
 mod tampering;
 

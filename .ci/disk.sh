@@ -1,0 +1,199 @@
+#!/usr/bin/env bash
+# `rexkv disk` with outside clients, and mounted under PostgreSQL. Usage, as root: disk.sh BINARY [CHECK...]
+rexkv=$(realpath "${1:?the path of a rexkv binary}")
+cd "$(dirname "$0")/.." || exit
+
+packages=(e2fsprogs fio libnbd-bin postgresql qemu-utils)
+if ! dpkg --status "${packages[@]}" >/dev/null 2>&1; then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends --no-upgrade "${packages[@]}" || exit
+fi
+source .ci/disk-rig.sh
+
+create() {
+    exits 0 "$rexkv" disk create "$1" "$2" --size "$3"
+}
+
+kibibytes() {
+    du -k "$1" | cut -f1
+}
+
+outside_clients() {
+    local file=$scratch/clients.rex raw=$scratch/raw capability
+    create clients "$file" 128MiB
+    start_disk serve clients "$file" --socket "$scratch/nbd.sock"
+    for capability in flush fua trim zero multi-conn; do exits 0 nbdinfo --can "$capability" "$uri"; done
+    exits 0 nbdinfo --list "$uri"
+    said 'base:allocation'
+
+    truncate -s 128M "$raw"
+    dd if=/dev/urandom of="$raw" bs=1M seek=3 count=70 conv=notrunc status=none
+    exits 0 nbdcopy --flush "$raw" "$uri"
+    exits 0 nbdinfo --map --totals "$uri"
+    said "$((70 << 20)) .* data"
+    local edits=(-c 'write -P 7 4001 70001' -c 'write -f -P 8 100M 1' -c 'write -z 5000001 300000'
+        -c 'write -z -u 9000001 3000000' -c 'write -P 9 20M 32M' -c 'read -P 7 4001 70001')
+    exits 0 qemu-io -f raw "${edits[@]}" "$raw"
+    exits 0 qemu-io -f raw "${edits[@]}" "$uri"
+    end_server KILL 137
+    start_disk serve clients "$file" --socket "$scratch/nbd.sock"
+    exits 0 qemu-img compare -f raw -F raw "$raw" "$uri"
+    nbdcopy "$uri" - | cmp - "$raw"
+
+    exits 0 fio --name verify --ioengine nbd --uri "$uri" --rw randwrite --bsrange 512-128k \
+        --iodepth 8 --fsync 64 --numjobs 4 --size 32M --offset_increment 32M \
+        --verify crc32c --verify_fatal 1 --verify_state_save 0
+    exits 0 qemu-io -f raw -d unmap -c 'discard 0 128M' -c 'read -P 0 0 32M' "$uri"
+    end_server TERM 0
+    exits 0 "$rexkv" disk check clients "$file"
+    (($(kibibytes "$file") < 64 << 10)) || fail "$(kibibytes "$file") KiB are left after a trim"
+}
+
+full_host() {
+    local file=$scratch/small/full.rex
+    mkdir "$scratch/small"
+    mount -t tmpfs -o size=16M tmpfs "$scratch/small"
+    create full "$file" 1GiB
+    start_disk serve full "$file" --socket "$scratch/nbd.sock"
+    exits 0 qemu-io -f raw -c 'write -P 1 0 4M' "$uri"
+    exits 1 qemu-io -f raw -c 'write -P 2 4M 20M' "$uri"
+    said 'No space left'
+    end_server KILL 137
+    start_disk serve full "$file" --socket "$scratch/nbd.sock"
+    exits 0 qemu-io -f raw -d unmap -c 'read -P 1 0 4M' -c 'discard 4M 20M' -c 'write -P 3 100M 4M' "$uri"
+    end_server TERM 0
+    exits 0 "$rexkv" disk check full "$file"
+
+    # It has been written, so it is never formatted.
+    exits 2 timeout 60 "$rexkv" disk mount full "$file" "$mnt"
+    said 'other than ext4'
+    umount "$scratch/small"
+}
+
+# The kernel has replayed the journal, so a crash is no excuse for any fault.
+check_ext4() {
+    start_disk serve "$1" "$2" --socket "$scratch/nbd.sock"
+    exits 0 nbdcopy "$uri" "$scratch/image"
+    end_server TERM 0
+    exits 0 e2fsck -fn "$scratch/image"
+    rm "$scratch/image"
+}
+
+transactions() {
+    sql 'select count(*) from pgbench_history'
+}
+
+has_gone_past() {
+    (($(transactions) > $1))
+}
+
+is_away() {
+    grep -q 'flushes wait for the cluster' "$scratch/disk.log"
+}
+
+postgresql() {
+    local file=$scratch/pg.rex clients=4 round before load acknowledged found
+    create pg "$file" 1GiB
+    start_disk mount pg "$file" "$mnt"
+    grep 'is mounted' "$scratch/disk.log"
+    start_postgres
+    exits 0 pgbench --initialize --scale 2
+
+    for round in 1 2 3 4 5; do
+        before=$(transactions)
+        pgbench --no-vacuum --client "$clients" --time 150 >"$scratch/pgbench.log" 2>&1 &
+        load=$!
+        eventually has_gone_past "$before"
+        if ((round == 1)); then
+            kill -9 "${replicas[1]}"
+            exits 137 wait "${replicas[1]}"
+            start_replica 1
+            admin status --wait
+            kill -STOP "${replicas[2]}" "${replicas[3]}"
+            eventually is_away
+            kill -CONT "${replicas[2]}" "${replicas[3]}"
+            eventually has_gone_past "$(($(transactions) + 2 * clients))"
+            exits 0 touch "$mnt/still-writable"
+        fi
+        ((round % 2 == 1)) || sql checkpoint >/dev/null 2>&1 &
+        sleep "$((RANDOM % 3)).$((RANDOM % 100))"
+        end_server KILL 137
+        stop_postgres QUIT
+        exits 2 wait "$load"
+        acknowledged=$(sed -n 's/.*actually processed: //p' "$scratch/pgbench.log")
+        ((round != 3)) || cp --sparse=always "$file" "$scratch/old.rex"
+
+        start_disk mount pg "$file" "$mnt"
+        start_postgres
+        found=$(($(transactions) - before))
+        echo "round $round: $acknowledged transactions were acknowledged, and $found are there"
+        ((acknowledged > 0 && found >= acknowledged && found <= acknowledged + clients)) || fail "they differ"
+        expect t sql 'select (select sum(abalance) from pgbench_accounts) = sum(delta) from pgbench_history'
+    done
+    exits 0 pg_amcheck --install-missing --heapallindexed --parent-check postgres
+    stop_postgres INT
+    end_server TERM 0
+    check_ext4 pg "$file"
+    exits 0 "$rexkv" disk check pg "$file"
+    exits 5 timeout 60 "$rexkv" disk mount pg "$scratch/old.rex" "$mnt"
+    said 'rolled back'
+}
+
+is_larger_than() {
+    (($(df --output=size -BM "$mnt" | tr -dc 0-9) > $1))
+}
+
+has_shrunk_below() {
+    sync --file-system "$mnt" && (($(kibibytes "$1") < $2))
+}
+
+mounting() {
+    local file=$scratch/files.rex holder
+    create files "$file" 256MiB
+    start_disk mount files "$file" "$mnt" --timeout 2s
+    echo kept >"$mnt/note"
+    head -c 150M /dev/urandom >"$mnt/large"
+    sync --file-system "$mnt"
+    rm "$mnt/large"
+    eventually has_shrunk_below "$file" $((60 << 10))
+
+    # A program that will not let go.
+    sleep 300 >"$mnt/held" &
+    holder=$!
+    eventually test -e "$mnt/held"
+    end_server TERM 3
+    said 'stays mounted' disk
+    kill "$holder"
+    exits 143 wait "$holder"
+
+    exits 0 "$rexkv" disk grow files "$file" --size 2GiB
+    start_disk mount files "$file" "$mnt"
+    is_larger_than 1800 || fail "the file system has not grown"
+    expect kept cat "$mnt/note"
+
+    # A copy takes over. It is made while the original is frozen, so that it is of one moment.
+    exec 3>"$mnt/late"
+    kill -STOP "$server"
+    cp --sparse=always "$file" "$scratch/clone.rex"
+    exits 0 "$rexkv" disk grow files "$scratch/clone.rex" --size 3GiB
+    kill -CONT "$server"
+    exits 1 dd if=/dev/zero of="$mnt/late" count=1 conv=fsync
+    exec 3>&-
+    end_server 0 5
+    exits 5 "$rexkv" disk check files "$file"
+    start_disk mount files "$scratch/clone.rex" "$mnt"
+    expect kept cat "$mnt/note"
+    end_server TERM 0
+    check_ext4 files "$scratch/clone.rex"
+    exits 1 findmnt "$mnt"
+    [[ ! -e /run/rexkv-disk/$(printf %s "$mnt" | sha256sum | cut -c-16) ]] || fail "something is left"
+}
+
+start_cluster
+checks=("${@:2}")
+((${#checks[@]})) || checks=(outside_clients full_host mounting postgresql)
+for check in "${checks[@]}"; do
+    echo "--- ${SECONDS}s: $check"
+    "$check"
+done
+echo "--- ${SECONDS}s: rexkv disk passed"

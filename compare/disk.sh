@@ -1,0 +1,171 @@
+#!/usr/bin/env bash
+# `rexkv disk` beside qemu's disks, in alternating runs on one file system ($TMPDIR).
+# Usage, as root, with the packages of .ci/disk.sh: disk.sh BINARY [fio] [pgbench] [room] [scale]
+rexkv=$(realpath "${1:?the path of a release build of rexkv}")
+cd "$(dirname "$0")/.." || exit
+source .ci/disk-rig.sh
+
+rounds=${ROUNDS:-3}
+seconds=${RUN_SECONDS:-5}
+
+median() {
+    printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"
+}
+
+# versus CASE OURS THEIRS ARGUMENTS...: runs the two functions in turn, and prints their medians
+# with the median and the range of the ratios.
+versus() {
+    local ours=() theirs=() ratios=() round
+    for ((round = 0; round < rounds; round++)); do
+        ours+=("$("$2" "${@:4}")") theirs+=("$("$3" "${@:4}")")
+        ratios+=("$(awk "BEGIN { printf \"%.2f\", ${ours[-1]} / ${theirs[-1]} }")")
+    done
+    echo "| $1 | $(median "${ours[@]}") | $(median "${theirs[@]}") | $(median "${ratios[@]}")" \
+        "| ${ratios[*]} | $(cut -d' ' -f1 /proc/loadavg) |"
+}
+
+heading() {
+    printf '\n| %s | %s | %s | Ratio | Each round | Load |\n|---|---|---|---|---|---|\n' "$@"
+}
+
+# iops URI FIO-FLAGS...: the time includes a last flush.
+iops() {
+    fio --name job --ioengine nbd --uri "$1" --size 1G --end_fsync 1 --randrepeat 0 "${@:2}" \
+        --output-format terse | awk -F';' 'NF > 49 { print $8 + $49 }'
+}
+
+serve_full() {
+    exits 0 "$rexkv" disk create "$1" "$scratch/$1.rex" --size "$2GiB"
+    start_disk serve "$1" "$scratch/$1.rex" --socket "$scratch/nbd.sock"
+    iops "$uri" --rw write --bs 1M --size "$2G" >/dev/null
+}
+
+on_volume() {
+    iops "$uri" --time_based --runtime "$seconds" "$@"
+}
+
+on_luks() {
+    iops "$luks" --time_based --runtime "$seconds" "$@"
+}
+
+measure_fio() {
+    local secret=(--object "secret,id=key,data=benchmark") qemu
+    luks="nbd+unix:///?socket=$scratch/luks.sock"
+    # It calibrates by CPU time, and gives up if the clock is too coarse.
+    eventually qemu-img create -q "${secret[@]}" -f luks -o key-secret=key,iter-time=10 "$scratch/luks" 1G
+    qemu-nbd "${secret[@]}" --persistent --socket "$scratch/luks.sock" \
+        --image-opts "driver=luks,key-secret=key,file.filename=$scratch/luks" &
+    qemu=$!
+    eventually test -S "$scratch/luks.sock"
+    iops "$luks" --rw write --bs 1M >/dev/null
+    serve_full fio 1
+    heading "fio, requests a second" rexkv "qemu-nbd with LUKS"
+    versus "1 MiB sequential read" on_volume on_luks --rw read --bs 1M --iodepth 4
+    versus "1 MiB sequential write" on_volume on_luks --rw write --bs 1M --iodepth 4
+    versus "4 KiB random read" on_volume on_luks --rw randread --bs 4k --iodepth 16
+    versus "4 KiB random write" on_volume on_luks --rw randwrite --bs 4k --iodepth 16
+    versus "4 KiB write and flush" on_volume on_luks --rw randwrite --bs 4k --fsync 1
+    versus "1 MiB sequential read, after those" on_volume on_luks --rw read --bs 1M --iodepth 4
+    versus "1 MiB sequential write, after those" on_volume on_luks --rw write --bs 1M --iodepth 4
+    end_server TERM 0
+    kill "$qemu"
+    rm "$scratch/luks" "$scratch/fio.rex"
+}
+
+transactions_a_second() {
+    start_postgres
+    pgbench --client "$1" --time $((4 * seconds)) 2>/dev/null | awk '/^tps/ { printf "%.0f", $3 }'
+    stop_postgres INT
+}
+
+pgbench_on_volume() {
+    transactions_a_second "$@"
+}
+
+pgbench_on_image() {
+    mnt=$scratch/plain transactions_a_second "$@"
+}
+
+load_pgbench() {
+    start_postgres
+    exits 0 pgbench --initialize --scale 20
+    stop_postgres INT
+}
+
+measure_pgbench() {
+    local device qemu clients
+    exits 0 "$rexkv" disk create pg "$scratch/pg.rex" --size 4GiB
+    start_disk mount pg "$scratch/pg.rex" "$mnt"
+    said FUSE disk
+    truncate -s 4G "$scratch/image"
+    mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 "$scratch/image"
+    touch "$scratch/exported"
+    qemu-storage-daemon --blockdev "file,node-name=image,filename=$scratch/image,discard=unmap" \
+        --export "fuse,id=fuse,node-name=image,mountpoint=$scratch/exported,writable=on" &
+    qemu=$!
+    eventually test -s "$scratch/exported"
+    device=$(losetup --find --show --sector-size 4096 --direct-io=on "$scratch/exported")
+    mount --mkdir -o discard "$device" "$scratch/plain"
+    losetup --detach "$device" # Once it is unmounted.
+    load_pgbench
+    mnt=$scratch/plain load_pgbench
+    heading "pgbench, transactions a second" rexkv "Plain image"
+    for clients in 1 8; do
+        versus "Clients: $clients" pgbench_on_volume pgbench_on_image "$clients"
+    done
+    umount "$scratch/plain"
+    kill "$qemu"
+    end_server TERM 0
+    rm "$scratch/image" "$scratch/pg.rex"
+}
+
+measure_room() {
+    serve_full room 1
+    iops "$uri" --rw randwrite --bs 4k --iodepth 16 --norandommap --io_size 10G >/dev/null
+    end_server TERM 0
+    printf '\nAfter ten random overwrites of 1,024 MiB, the file has %s MiB.\n' \
+        $(($(stat -c %s "$scratch/room.rex") >> 20))
+    rm "$scratch/room.rex"
+}
+
+# From the start of the process until it has answered a read.
+opening_milliseconds() {
+    local began=${EPOCHREALTIME/./}
+    "$rexkv" disk serve "$1" "$scratch/$1.rex" --socket "$scratch/nbd.sock" 2>"$scratch/disk.log" &
+    server=$!
+    until [[ -S $scratch/nbd.sock ]]; do kill -0 "$server"; done
+    eventually qemu-io -r -f raw -c 'read 0 4k' "$uri" >/dev/null
+    echo $(((${EPOCHREALTIME/./} - began) / 1000))
+    end_server TERM 0
+}
+
+peak_mebibytes() {
+    start_disk serve "$1" "$scratch/$1.rex" --socket "$scratch/nbd.sock"
+    on_volume --rw randrw --bs 4k --iodepth 16 --size "${1#scale}G" --io_size 100G >/dev/null
+    awk '/VmHWM/ { printf "%.0f", $2 / 1024 }' "/proc/$server/status"
+    end_server TERM 0
+}
+
+on_large() {
+    "$1" scale10
+}
+
+on_small() {
+    "$1" scale1
+}
+
+measure_scale() {
+    local size
+    for size in 1 10; do
+        serve_full "scale$size" "$size"
+        end_server TERM 0
+    done
+    heading "Scale" "10 GiB of data" "1 GiB of data"
+    versus "Opening, in ms" on_large on_small opening_milliseconds
+    versus "Peak memory under random requests, in MiB" on_large on_small peak_mebibytes
+}
+
+start_cluster
+parts=("${@:2}")
+((${#parts[@]})) || parts=(fio pgbench room scale)
+for part in "${parts[@]}"; do "measure_$part"; done
