@@ -67,6 +67,17 @@ full_host() {
     # It has been written, so it is never formatted.
     exits 2 timeout 60 "$rexkv" disk mount full "$file" "$mnt"
     said 'other than ext4'
+    rm "$file"
+
+    # Through the kernel, a write that did not fit must fail, and not be cut short in silence.
+    create mounted "$file" 1GiB
+    start_disk mount mounted "$file" "$mnt"
+    head -c 40M /dev/urandom >"$scratch/raw"
+    exits 1 dd if="$scratch/raw" of="$mnt/large" bs=1280k oflag=direct
+    cmp -n "$(sed -n 's/ bytes.*//p' "$scratch/last.log")" "$scratch/raw" "$mnt/large"
+    mount -o remount,size=64M "$scratch/small"
+    end_server TERM 0
+    exits 0 "$rexkv" disk check mounted "$file"
     umount "$scratch/small"
 }
 
@@ -152,7 +163,8 @@ mounting() {
     create files "$file" 256MiB
     start_disk mount files "$file" "$mnt" --timeout 2s
     echo kept >"$mnt/note"
-    head -c 150M /dev/urandom >"$mnt/large"
+    exits 0 fio --name verify --filename "$mnt/large" --size 150M --ioengine libaio --direct 1 \
+        --rw randwrite --bsrange 4k-4M --iodepth 16 --verify crc32c --verify_fatal 1 --verify_state_save 0
     sync --file-system "$mnt"
     rm "$mnt/large"
     eventually has_shrunk_below "$file" $((60 << 10))

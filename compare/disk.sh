@@ -104,7 +104,8 @@ measure_pgbench() {
         --export "fuse,id=fuse,node-name=image,mountpoint=$scratch/exported,writable=on" &
     qemu=$!
     eventually test -s "$scratch/exported"
-    device=$(losetup --find --show --sector-size 4096 --direct-io=on "$scratch/exported")
+    # With --direct-io, as rexkv uses, the export of qemu 10.0 gave back a corrupt file system.
+    device=$(losetup --find --show --sector-size 4096 "$scratch/exported")
     mount --mkdir -o discard "$device" "$scratch/plain"
     losetup --detach "$device" # Once it is unmounted.
     load_pgbench

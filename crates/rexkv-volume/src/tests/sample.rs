@@ -12,7 +12,8 @@ const RECORD: &[u8] = include_bytes!("../../samples/volume-v1.record");
 #[test]
 fn the_sample_of_format_1_opens_takes_a_commit_and_can_be_adopted() {
     let file = Arc::new(MemoryFile::from(FILE.to_vec()));
-    let mut volume = Volume::open(file.clone(), Arc::new(MemoryAnchor::from(RECORD.to_vec()))).unwrap();
+    let mut volume =
+        Volume::open(file.clone(), Arc::new(MemoryAnchor::from(RECORD.to_vec()))).unwrap();
     assert_eq!((volume.length(), volume.summary().commits), (1 << 30, 2));
     assert_eq!(read(&mut volume, 4093, 8).unwrap(), b"\0ZZZZZZ\0");
     assert_eq!(read(&mut volume, (1 << 30) - 2, 2).unwrap(), b"\0e");

@@ -8,8 +8,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     BackgroundSession, Config, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags,
-    Generation, INodeNo, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyWrite, Request, WriteFlags,
+    Generation, INodeNo, InitFlags, KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr,
+    ReplyData, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request, WriteFlags,
 };
 use rexkv_nbd::Disk;
 use rexkv_volume::{BLOCK_BYTES, Error};
@@ -61,6 +61,13 @@ impl OneFile {
 }
 
 impl Filesystem for OneFile {
+    /// The kernel cuts long writes into parts. Without this, one whose later part failed would end
+    /// as a short write, and the loop driver reports those as done.
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let added = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO);
+        added.map_err(|_| io::Error::other("the kernel's FUSE has no asynchronous direct I/O"))
+    }
+
     fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if name == FILE_NAME {
             reply.entry(&VALIDITY, &self.attributes(FILE), Generation(0));
