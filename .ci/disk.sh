@@ -3,7 +3,7 @@
 rexkv=$(realpath "${1:?the path of a rexkv binary}")
 cd "$(dirname "$0")/.." || exit
 
-packages=(e2fsprogs fio libnbd-bin postgresql qemu-utils)
+packages=(e2fsprogs fio libnbd-bin postgresql python3 qemu-utils)
 if ! dpkg --status "${packages[@]}" >/dev/null 2>&1; then
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends --no-upgrade "${packages[@]}" || exit
@@ -49,8 +49,34 @@ outside_clients() {
     (($(kibibytes "$file") < 64 << 10)) || fail "$(kibibytes "$file") KiB are left after a trim"
 }
 
+# fill_slowly DEVICE TMPFS: writes long requests while room comes back bit by bit, so that at times
+# only the start of one fits. Each that succeeds must read back.
+fill_slowly() {
+    python3 - "$@" <<'END'
+import errno, mmap, os, subprocess, sys
+device, length = os.open(sys.argv[1], os.O_RDWR | os.O_DIRECT), 1280 << 10
+# In a huge page, because the kernel splits a request whose memory is scattered.
+memory = mmap.mmap(-1, 8 << 20, flags=mmap.MAP_PRIVATE)
+memory.madvise(mmap.MADV_HUGEPAGE)
+sent, found = memoryview(memory)[2 << 20:][:length], mmap.mmap(-1, length)
+sent[:], room, refusals = os.urandom(length), 16 << 10, 0
+for offset in range(300 << 20, 400 << 20, length):
+    try:
+        os.pwrite(device, sent, offset)
+    except OSError as error:
+        assert error.errno == errno.ENOSPC, error
+        refusals += 1
+        room += 1024 + refusals * 32
+        subprocess.run(["mount", "-o", f"remount,size={room}k", sys.argv[2]], check=True)
+        continue
+    os.preadv(device, [found], offset)
+    assert found[:] == sent, f"the write at {offset} was acknowledged and lost"
+assert refusals > 0
+END
+}
+
 full_host() {
-    local file=$scratch/small/full.rex
+    local file=$scratch/small/full.rex device
     mkdir "$scratch/small"
     mount -t tmpfs -o size=16M tmpfs "$scratch/small"
     create full "$file" 1GiB
@@ -69,13 +95,11 @@ full_host() {
     said 'other than ext4'
     rm "$file"
 
-    # Through the kernel, a write that did not fit must fail, and not be cut short in silence.
     create mounted "$file" 1GiB
     start_disk mount mounted "$file" "$mnt"
-    head -c 40M /dev/urandom >"$scratch/raw"
-    exits 1 dd if="$scratch/raw" of="$mnt/large" bs=1280k oflag=direct
-    cmp -n "$(sed -n 's/ bytes.*//p' "$scratch/last.log")" "$scratch/raw" "$mnt/large"
-    mount -o remount,size=64M "$scratch/small"
+    device=$(findmnt -no SOURCE "$mnt")
+    umount "$mnt"
+    exits 0 fill_slowly "$device" "$scratch/small"
     end_server TERM 0
     exits 0 "$rexkv" disk check mounted "$file"
     umount "$scratch/small"
