@@ -48,4 +48,10 @@ refusal=$(admin status --can-stop 3 2>&1) && fail "a third replica was allowed t
 compose start replica-1 replica-2
 admin status --wait
 expect 3 admin get attempts
+
+compose down
+compose up -d
+admin status --wait
+eventually is_ready gateway
+expect 4 redis incr attempts
 echo "the Compose file works"

@@ -45,6 +45,27 @@ tests:
     promql_expr_test:
       - {expr: *firing, eval_time: 1m, exp_samples: *cannot_serve}
 
+  - name: a hybrid cluster loses power, is revived, and later restarts a replica
+    interval: 30m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 1 1 0 1 1 1 1}
+      - {series: 'rexkv_replica_state{cluster="c",replica="2",state="active"}', values: 1 1 0 1 1 1 1}
+      - {series: 'rexkv_replica_state{cluster="c",replica="3",state="active"}', values: 1 1 0 1 1 1 1}
+      - {series: 'rexkv_revivals{cluster="c",replica="1"}', values: 0 0 0 1 1 0 1}
+      - {series: 'rexkv_revivals{cluster="c",replica="2"}', values: 0 0 0 1 1 1 1}
+      - {series: 'rexkv_read_quorum{cluster="c",replica="1"}', values: 2x6}
+      - {series: 'rexkv_mode{cluster="c",replica="1",mode="hybrid"}', values: 1x6}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 62m
+        exp_samples:
+          - {labels: '{alertname="RexkvCannotServe"}', value: 1}
+          - {labels: '{alertname="RexkvNeedsRevival"}', value: 1}
+      - expr: *firing
+        eval_time: 92m
+        exp_samples: [{labels: '{alertname="RexkvWasRevived"}', value: 1}]
+      - {expr: ALERTS, eval_time: 182m, exp_samples: []}
+
   - name: replica 1 has every trouble of its own, and replica 2 has none
     interval: 1m
     input_series:
@@ -54,6 +75,10 @@ tests:
       - {series: 'rexkv_replica_state{replica="2",state="damaged"}', values: 0x6}
       - {series: 'rexkv_replica_state{replica="1",state="recovering"}', values: 1x6}
       - {series: 'rexkv_replica_state{replica="2",state="recovering"}', values: 0x6}
+      - {series: 'rexkv_replica_state{replica="1",state="stalled"}', values: 1x6}
+      - {series: 'rexkv_replica_state{replica="2",state="stalled"}', values: 0x6}
+      - {series: 'rexkv_behind_changes{replica="1"}', values: 9x6}
+      - {series: 'rexkv_behind_changes{replica="2"}', values: 9 9 0 9 9 9 9}
       - {series: 'rexkv_linked_peers{replica="1"}', values: 1x6}
       - {series: 'rexkv_linked_peers{replica="2"}', values: 2x6}
       - {series: 'rexkv_replicas{replica="1"}', values: 3x6}
@@ -67,4 +92,4 @@ tests:
     promql_expr_test:
       - expr: count by (replica) (ALERTS{alertstate="firing"})
         eval_time: 6m
-        exp_samples: [{labels: '{replica="1"}', value: 6}]
+        exp_samples: [{labels: '{replica="1"}', value: 8}]

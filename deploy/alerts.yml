@@ -15,7 +15,9 @@ groups:
           and on (cluster) rexkv_mode{mode!="durable"}
         labels: {severity: critical}
         annotations:
-          summary: One more restart stops cluster {{ $labels.cluster }} for good. Restart nothing.
+          summary: >
+            One more restart stops cluster {{ $labels.cluster }}: a hybrid one until it is revived,
+            and any other for good. Restart nothing.
 
       # Replicas that have all lost their memory no longer know the quorum sizes.
       - alert: RexkvCannotServe
@@ -27,6 +29,39 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Cluster {{ $labels.cluster }} has no quorum. Restart nothing, and run rexkv status.
+
+      - alert: RexkvNeedsRevival
+        expr: >
+          rexkv:active_replicas < on (cluster) max by (cluster) (rexkv_read_quorum)
+          and on (cluster) rexkv_mode{mode="hybrid"}
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: >
+            Too few replicas of cluster {{ $labels.cluster }} are active for the rest to recover.
+            Start and reconnect them all, and if that does not end it, run rexkv revive.
+
+      # A replica reports no revivals while it recovers, so the highest of the last hour is compared.
+      - alert: RexkvWasRevived
+        expr: >
+          max by (cluster) (max_over_time(rexkv_revivals[1h]))
+          > max by (cluster) (max_over_time(rexkv_revivals[1d] offset 1h))
+        labels: {severity: warning}
+        annotations:
+          summary: Cluster {{ $labels.cluster }} was revived, which trusts its disks. Find out why.
+
+      - alert: RexkvReplicaStalled
+        expr: rexkv_replica_state{state="stalled"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Replica {{ $labels.replica }} cannot write its log. Make room on its disk.
+
+      - alert: RexkvReplicaBehind
+        expr: rexkv_behind_changes > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.replica }} is not catching up. Run rexkv status.
 
       - alert: RexkvReplicaDamagedOrSuperseded
         expr: rexkv_replica_state{state=~"damaged|superseded"} == 1

@@ -1,7 +1,6 @@
-# Five rex replicas and a Redis gateway. Run first-start.sh once.
+# Five hybrid replicas and a Redis gateway. Run first-start.sh once.
 #
-# `up` after a change, `restart` and `down` restart every replica at once, which erases the data.
-# Name one replica at a time, after: docker compose run --rm admin status --wait --can-stop ID
+# Each replica's sealed log is in ./cluster/data-N, so the data outlives `down` and `up`.
 
 x-rexkv: &rexkv
   image: ${REXKV_IMAGE:-rexkv:0.1.0}
@@ -21,6 +20,8 @@ services:
       - ./cluster/replica-1.toml:/cluster/replica-1.toml:ro
       - ./cluster/replica-1.pem:/cluster/replica-1.pem:ro
       - ./cluster/replica-1.key:/cluster/replica-1.key:ro
+      - ./cluster/replica-1.seal:/cluster/replica-1.seal:ro
+      - ./cluster/data-1:/cluster/data-1
 
   replica-2:
     <<: *rexkv
@@ -30,6 +31,8 @@ services:
       - ./cluster/replica-2.toml:/cluster/replica-2.toml:ro
       - ./cluster/replica-2.pem:/cluster/replica-2.pem:ro
       - ./cluster/replica-2.key:/cluster/replica-2.key:ro
+      - ./cluster/replica-2.seal:/cluster/replica-2.seal:ro
+      - ./cluster/data-2:/cluster/data-2
 
   replica-3:
     <<: *rexkv
@@ -39,6 +42,8 @@ services:
       - ./cluster/replica-3.toml:/cluster/replica-3.toml:ro
       - ./cluster/replica-3.pem:/cluster/replica-3.pem:ro
       - ./cluster/replica-3.key:/cluster/replica-3.key:ro
+      - ./cluster/replica-3.seal:/cluster/replica-3.seal:ro
+      - ./cluster/data-3:/cluster/data-3
 
   replica-4:
     <<: *rexkv
@@ -48,6 +53,8 @@ services:
       - ./cluster/replica-4.toml:/cluster/replica-4.toml:ro
       - ./cluster/replica-4.pem:/cluster/replica-4.pem:ro
       - ./cluster/replica-4.key:/cluster/replica-4.key:ro
+      - ./cluster/replica-4.seal:/cluster/replica-4.seal:ro
+      - ./cluster/data-4:/cluster/data-4
 
   replica-5:
     <<: *rexkv
@@ -57,6 +64,8 @@ services:
       - ./cluster/replica-5.toml:/cluster/replica-5.toml:ro
       - ./cluster/replica-5.pem:/cluster/replica-5.pem:ro
       - ./cluster/replica-5.key:/cluster/replica-5.key:ro
+      - ./cluster/replica-5.seal:/cluster/replica-5.seal:ro
+      - ./cluster/data-5:/cluster/data-5
 
   # Applications join the network "apps" and reach gateway:6379, with TLS and the password.
   gateway:

@@ -9,14 +9,15 @@ compose() {
 }
 
 # This fails if a cluster has been set up here before.
-mkdir cluster cluster/gateway
+mkdir cluster cluster/gateway cluster/data-{1..5}
 (umask 077 && openssl rand -hex 32 >cluster/gateway/password)
 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 3650 \
     -subj /CN=gateway -addext subjectAltName=DNS:gateway -addext basicConstraints=CA:FALSE \
     -keyout cluster/gateway/key.pem -out cluster/gateway/cert.pem
 chown -R 65532:65532 cluster
 
-compose run --rm -T admin new /cluster \
+# One host has every disk, so an admin's approval of a revival would protect nothing here.
+compose run --rm -T admin new /cluster --mode hybrid --revive auto \
     --peers replica-1:7400,replica-2:7400,replica-3:7400,replica-4:7400,replica-5:7400
 compose up -d replica-{1..5}
 compose run --rm -T admin init --timeout 60s

@@ -1,12 +1,11 @@
-# Five rex replicas, for Kubernetes 1.31 or later.
-# These manifests are validated against the schema, and have NOT been run on a cluster.
+# Five hybrid replicas, for Kubernetes 1.31 or later, with a volume each from the default class.
 apiVersion: scheduling.k8s.io/v1
 kind: PriorityClass
 metadata:
   name: rexkv
-# The highest that is not the system's: to preempt or evict a replica is to erase it.
+# The highest that is not the system's: to lose three replicas at once takes a revival.
 value: 1000000000
-description: rexkv replicas, whose memory is the data
+description: rexkv replicas
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -28,6 +27,8 @@ data:
     listen = "0.0.0.0:7400"
     http = "0.0.0.0:9400"
     memory_quota = "1 GiB"
+    data_dir = "/data/log"
+    sealing_key_file = "replica.seal"
 ---
 apiVersion: v1
 kind: Service
@@ -93,7 +94,7 @@ spec:
           ports:
             - {name: rexkv, containerPort: 7400}
             - {name: http, containerPort: 9400}
-          # There is no liveness probe: to kill a slow replica is to erase it.
+          # There is no liveness probe: to kill slow replicas can stop the cluster.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2
@@ -101,7 +102,7 @@ spec:
             # Kubernetes ignores under the policy Parallel.
             successThreshold: 6
           # A node that is short of memory or disk first evicts the pods that use more than they
-          # request, and then goes by priority. So the log has a request too. It can still come to
+          # request, and then goes by priority. So stderr's log has a request too. It can still come to
           # a replica, and it heeds no disruption budget.
           resources:
             requests: {cpu: "1", memory: 1536Mi, ephemeral-storage: 256Mi}
@@ -114,6 +115,7 @@ spec:
           # that every pod can read the keys of all five.
           volumeMounts:
             - {name: config, mountPath: /config, readOnly: true}
+            - {name: data, mountPath: /data}
       volumes:
         - name: config
           projected:
@@ -133,11 +135,22 @@ spec:
                     - {key: ca.pem, path: ca.pem}
                     - {key: rexkv-1.pem, path: rexkv-1/replica.pem}
                     - {key: rexkv-1.key, path: rexkv-1/replica.key}
+                    - {key: rexkv-1.seal, path: rexkv-1/replica.seal}
                     - {key: rexkv-2.pem, path: rexkv-2/replica.pem}
                     - {key: rexkv-2.key, path: rexkv-2/replica.key}
+                    - {key: rexkv-2.seal, path: rexkv-2/replica.seal}
                     - {key: rexkv-3.pem, path: rexkv-3/replica.pem}
                     - {key: rexkv-3.key, path: rexkv-3/replica.key}
+                    - {key: rexkv-3.seal, path: rexkv-3/replica.seal}
                     - {key: rexkv-4.pem, path: rexkv-4/replica.pem}
                     - {key: rexkv-4.key, path: rexkv-4/replica.key}
+                    - {key: rexkv-4.seal, path: rexkv-4/replica.seal}
                     - {key: rexkv-5.pem, path: rexkv-5/replica.pem}
                     - {key: rexkv-5.key, path: rexkv-5/replica.key}
+                    - {key: rexkv-5.seal, path: rexkv-5/replica.seal}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        # A log stays within three times the data.
+        resources: {requests: {storage: 4Gi}}
