@@ -23,7 +23,7 @@ pod = replicas["template"]["spec"]
 [container] = pod["containers"]
 
 
-def check_settings():
+def check_settings() -> None:
     for mount in container["volumeMounts"]:
         assert not {"subPath", "subPathExpr"} & set(mount), f"{mount} is never updated"
     assert pod["priorityClassName"] == objects["PriorityClass"]["metadata"]["name"]
@@ -32,14 +32,14 @@ def check_settings():
     assert (probe["successThreshold"] - 1) * probe["periodSeconds"] >= 10, "updates do not pause"
 
 
-def project(volume, version, files):
+def project(volume: Path, version: str, files: dict[str, dict[str, bytes]]) -> None:
     """A new directory, one swap of the link `..data`, and links through that for the top names."""
     for source in pod["volumes"][0]["projected"]["sources"]:
         [(kind, source)] = source.items()
         for item in source["items"]:
             path = volume / version / item["path"]
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(files[kind][item["key"]])
+            path.write_bytes(files[kind][item["key"]])
     (volume / "..new").symlink_to(version)
     (volume / "..new").rename(volume / "..data")
     for entry in (volume / version).iterdir():
@@ -47,12 +47,12 @@ def project(volume, version, files):
             (volume / entry.name).symlink_to(f"..data/{entry.name}")
 
 
-def free_address():
+def free_address() -> str:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return f"127.0.0.1:{listener.getsockname()[1]}"
 
 
-def await_expiry(http, number, unlike):
+def await_expiry(http: str, number: int, unlike: str | None) -> str:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     sample = rf'^rexkv_certificate_expiry_seconds{{.*replica="{number}".*}} (\d+)'
     deadline = time.monotonic() + 120
@@ -67,20 +67,20 @@ def await_expiry(http, number, unlike):
     sys.exit(f"FAILED: pod {number} does not show the certificate in its volume")
 
 
-def check_renewal(scratch, number):
-    def rexkv(*arguments):
+def check_renewal(scratch: Path, number: int) -> None:
+    def rexkv(*arguments: str) -> None:
         subprocess.run([binary, *arguments], cwd=scratch, check=True, capture_output=True)
 
     numbers = range(1, replicas["replicas"] + 1)
     peers, http = [free_address() for _ in numbers], free_address()
-    rexkv("new", "k8s", "--peers", ",".join(peers))
-    config = objects["ConfigMap"]["data"]["replica.toml"]
-    secret = {"ca.pem": (scratch / "k8s/ca.pem").read_text()}
+    rexkv("new", "k8s", "--mode", "hybrid", "--peers", ",".join(peers))
+    config = objects["ConfigMap"]["data"]["replica.toml"].replace("/data/", f"{scratch}/")
+    secret = {"ca.pem": (scratch / "k8s/ca.pem").read_bytes()}
     for n in numbers:
         config = config.replace(f"rexkv-{n}.rexkv:7400", peers[n - 1])
-        for end in "pem", "key":
-            secret[f"rexkv-{n}.{end}"] = (scratch / f"k8s/replica-{n}.{end}").read_text()
-    files = {"configMap": {"replica.toml": config}, "secret": secret}
+        for end in "pem", "key", "seal":
+            secret[f"rexkv-{n}.{end}"] = (scratch / f"k8s/replica-{n}.{end}").read_bytes()
+    files = {"configMap": {"replica.toml": config.encode()}, "secret": secret}
     volume = scratch / "volume"
     project(volume, "..1", files)
 
@@ -95,7 +95,7 @@ def check_renewal(scratch, number):
         rexkv("--config", "k8s/admin.toml", "cert", "replica", str(number), "--days", "7")
         for end in "pem", "key":
             renewed = scratch / f"k8s/replica-{number}.new.{end}"
-            secret[f"rexkv-{number}.{end}"] = renewed.read_text()
+            secret[f"rexkv-{number}.{end}"] = renewed.read_bytes()
         project(volume, "..2", files)
         replica.send_signal(signal.SIGHUP)
         await_expiry(http, number, first)
