@@ -63,8 +63,14 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let Some(first) = members.iter().next().filter(|_| !args.dry_run) else { return Ok(()) };
 
     // The members pass it on to each other, so it ends even if this command does not.
-    let number = revival.number;
-    order(&endpoint, first, Admin::Revive(revival), options.timeout()).await?;
+    let number = match under_way(&candidates) {
+        Some(number) => number,
+        None => {
+            let number = revival.number;
+            order(&endpoint, first, Admin::Revive(revival), options.timeout()).await?;
+            number
+        }
+    };
     let is_at_work = |replica: &Sighting| {
         let is_writing = replica.status.as_ref().is_ok_and(|status| status.state != State::Active);
         candidate(replica).is_some_and(|c| c.is_reviving || (c.is_active && is_writing))
@@ -92,6 +98,13 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 fn candidate(replica: &Sighting) -> Option<Candidate> {
     let status = replica.status.as_ref().ok()?;
     status.candidate.filter(|_| status.state != State::Superseded)
+}
+
+/// The number of the revival that every replica is in. To replace it would count as one more.
+fn under_way(candidates: &[Option<Candidate>]) -> Option<u64> {
+    let number = |c: &Option<Candidate>| c.filter(|c| c.is_reviving).map(|c| c.pedigree.joined);
+    let first = number(candidates.first()?)?;
+    candidates.iter().all(|candidate| number(candidate) == Some(first)).then_some(first)
 }
 
 fn revived(survey: &Survey, number: u64) -> ReplicaSet {

@@ -174,6 +174,34 @@ fn a_revival_bears_one_lost_log_of_three_and_refuses_two() {
 }
 
 #[test]
+fn what_lies_before_the_damage_in_a_log_can_be_salvaged_and_old_logs_do_not_pile_up() {
+    let mut cluster = Cluster::hybrid();
+    let damage_the_end = |cluster: &Cluster, id| {
+        let mut bytes = fs::read(log_file(cluster, id)).unwrap();
+        *bytes.iter_mut().nth_back(2).unwrap() ^= 1;
+        fs::write(log_file(cluster, id), bytes).unwrap();
+    };
+    for _ in 0..4 {
+        cluster.kill(1);
+        damage_the_end(&cluster, 1);
+        cluster.start(1);
+        cluster.settle();
+    }
+    let names =
+        fs::read_dir(cluster.path("data-1")).unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(names.filter(|name| name.to_str().unwrap().starts_with("set-aside")).count(), 2);
+
+    cluster.kill(3);
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    cluster.cli(&["put", "last", "v"]).exits(0);
+    cluster.kill_all();
+    [1, 2].into_iter().for_each(|id| damage_the_end(&cluster, id));
+    cluster.start_all();
+    assert_eq!(cluster.await_state(1, "recovering")["keys"], 1);
+    cluster.admin(&["revive"]).exits(5).says("--salvage");
+}
+
+#[test]
 fn a_compacted_log_still_vouches_for_itself_and_a_backup_restores_into_hybrid() {
     let mut cluster = Cluster::hybrid();
     cluster.load("client", 4, (0..40).map(|n| (format!("k{}", n % 4), Some(200_000))));

@@ -157,7 +157,7 @@ fn the_bytes_that_version_2_adds_never_change() {
     let read_spans =
         [Detail::Digests(64), Detail::Stamps, Detail::Entries].map(|detail| PeerAsk::ReadSpans {
             incarnation: INCARNATION,
-            is_revival: true,
+            revival: Some(revival.clone()),
             spans: spans.clone(),
             detail,
             limit: 7,
@@ -174,9 +174,8 @@ fn the_bytes_that_version_2_adds_never_change() {
         let (items, more) = Items::of(&table, &spans, detail, 7, Sound);
         PeerAnswer::Spans { crash_vector: Arc::default(), items, more }
     });
-    let pedigree = Pedigree { highest: 3, whole: true };
-    let candidate =
-        Candidate { nonce: NONCE, pedigree, joined: 4, is_active: true, is_reviving: false };
+    let pedigree = Pedigree { highest: 3, joined: 4, whole: true };
+    let candidate = Candidate { nonce: NONCE, pedigree, is_active: true, is_reviving: false };
     let probed =
         PeerAnswer::Probed { crash_vector: Arc::default(), standing: table.standing(), candidate };
     let answers = items.into_iter().chain([probed, PeerAnswer::Joined, PeerAnswer::Declined]);

@@ -162,7 +162,7 @@ pub enum PeerAsk {
     /// READ(State) for some spans. In a revival, a donor that is not active answers it too.
     ReadSpans {
         incarnation: Incarnation,
-        is_revival: bool,
+        revival: Option<Revival>,
         #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
         spans: Vec<Span>,
         detail: Detail,

@@ -20,6 +20,8 @@ pub struct Revival {
 pub struct Pedigree {
     /// The highest number that the replica has seen in any incarnation or claim.
     pub highest: u64,
+    /// The highest number of a revival that it has joined, finished or not.
+    pub joined: u64,
     /// Whether the replica has been active with this log. If not, the log replaces a lost one, and
     /// may lack what that one acknowledged.
     pub whole: bool,
@@ -30,8 +32,6 @@ pub struct Pedigree {
 pub struct Candidate {
     pub nonce: BootNonce,
     pub pedigree: Pedigree,
-    /// The highest number of a revival that it has joined, finished or not.
-    pub joined: u64,
     pub is_active: bool,
     pub is_reviving: bool,
 }
@@ -66,13 +66,14 @@ impl Revival {
         if lost > allowed {
             return Err(RevivalError::LogsLost { lost, allowed });
         }
-        let numbers = all().map(|c| Incarnation::number_of_revival(c.pedigree.highest, c.joined));
+        let numbers =
+            all().map(|c| Incarnation::number_of_revival(c.pedigree.highest, c.pedigree.joined));
         let nonces = candidates.iter().map(|candidate| candidate.map(|c| c.nonce)).collect();
         Ok(Self { number: numbers.max().unwrap_or_default(), nonces })
     }
 
-    /// How many of `present` replicas may have been rolled back, wiped or cloned. A write is in n-d
-    /// logs, so at least m-d of any m have it, and one of those must be honest.
+    /// How many of `present` replicas may have been rolled back or wiped, or cloned in a clone-safe
+    /// layout. A write is in n-d logs, so at least m-d of any m have it, and one must be honest.
     ///
     /// A write quorum must take part, so that those who do not cannot carry on by themselves.
     pub fn allowance(layout: Layout, present: usize) -> Result<usize, RevivalError> {

@@ -49,8 +49,10 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     let log = match Log::open(&storage.directory, &storage.secret, node.id.into(), replay) {
         Ok(log) => log,
         Err(error) if error.is_damage() => {
+            let header = Log::header_in(&storage.directory, &storage.secret, node.id.into());
+            let remains = header.map(|header| Box::new((header, table)));
             *node.stage() =
-                Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up() };
+                Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up(), remains };
             return spawn(node, None);
         }
         Err(error) => return Err(node.config.error(&error).passing_if(error.can_pass()).into()),
@@ -71,6 +73,7 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
             *node.stage() = Stage::Damaged {
                 cause: format!("its log cannot be used: {error}"),
                 is_mix_up: true,
+                remains: None,
             };
             spawn(node, None)
         }

@@ -14,6 +14,9 @@ use rexkv_proto::{Key, Replica, Value};
 
 use crate::node::{Node, Stage};
 
+/// How many damaged logs a `hybrid` replica keeps.
+const SET_ASIDE_LOGS: usize = 2;
+
 /// Who has shown a genesis record.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Source {
@@ -52,7 +55,8 @@ impl Node {
             _ => None,
         };
         let needs_disk = charter.layout().has_disk(self.id);
-        let damaged = |cause: &str| Stage::Damaged { cause: cause.into(), is_mix_up: true };
+        let damaged =
+            |cause: &str| Stage::Damaged { cause: cause.into(), is_mix_up: true, remains: None };
         *stage = match table {
             _ if needs_disk && self.storage.is_none() => {
                 damaged("this replica must keep a log, and its config has no `data_dir`")
@@ -170,8 +174,18 @@ impl Node {
             Ok(None) => {}
             Err(error) => return Err(format!("cannot set the damaged log aside: {error}")),
         }
-        let start = if charter.layout().mode().recovers() { Start::Restart } else { Start::Refill };
-        *stage = self.running(charter, self.empty_table(), Pedigree::default(), start);
+        let (mut table, mut start) = (self.empty_table(), Start::Refill);
+        if let (true, Stage::Damaged { remains, .. }) =
+            (charter.layout().mode().recovers(), &mut *stage)
+        {
+            let remains = remains.take().filter(|remains| remains.0 == charter.record());
+            (table, start) = (remains.map_or(table, |remains| remains.1), Start::Restart);
+            // Nobody has asked for these, so nobody would clear them away.
+            self.storage
+                .iter()
+                .for_each(|storage| storage.directory.keep_set_aside(SET_ASIDE_LOGS));
+        }
+        *stage = self.running(charter, table, Pedigree::default(), start);
         self.announce();
         Ok(())
     }

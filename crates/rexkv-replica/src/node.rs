@@ -43,6 +43,9 @@ pub(crate) enum Stage {
     Damaged {
         cause: String,
         is_mix_up: bool,
+        /// What the log holds before the damage, with its genesis record. It vouches for nothing,
+        /// but is a cache, and all that a salvage would find.
+        remains: Option<Box<(Vec<u8>, Table)>>,
     },
     Running(Box<Replica>),
 }

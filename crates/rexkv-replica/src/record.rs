@@ -1,7 +1,8 @@
 //! What a replica puts into the records of its log.
 //!
 //! A record is a run of postcard-encoded entries. From format 2 on it may instead be a zero byte,
-//! with which no entry begins, and a pedigree. Both merge in any order and any number of times.
+//! with which no entry begins, and a pedigree. Entries merge in any order, and the last pedigree
+//! holds.
 
 use rexkv_net::frame::{decode, encode};
 use rexkv_proto::message::Entry;
@@ -35,7 +36,6 @@ pub(crate) fn replay(
     let [0, encoded @ ..] = record else {
         return decode_record(record, |entry| _ = table.merge(entry));
     };
-    let Pedigree { highest, whole } = decode(encoded).map_err(|error| error.to_string())?;
-    *pedigree = Pedigree { highest: highest.max(pedigree.highest), whole: whole || pedigree.whole };
+    *pedigree = decode(encoded).map_err(|error| error.to_string())?;
     Ok(())
 }

@@ -33,5 +33,5 @@ fn a_log_of_format_1_opens() {
     let log = log.unwrap().unwrap();
     assert_eq!(log.header(), b"sample header");
     assert!(log.is_compacting());
-    assert_eq!(records, ["appended during compaction", "given at creation", "appended"]);
+    assert_eq!(records, ["given at creation", "appended", "appended during compaction"]);
 }

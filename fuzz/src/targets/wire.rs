@@ -176,7 +176,7 @@ fn requests() -> Vec<ToReplica> {
         let cut = Cut::After(entries().remove(0).key);
         let spans =
             vec![Span { from: Cut::Start, to: cut.clone() }, Span { from: cut, to: Cut::End }];
-        PeerAsk::ReadSpans { incarnation, is_revival: false, spans, detail, limit: 2 }
+        PeerAsk::ReadSpans { incarnation, revival: None, spans, detail, limit: 2 }
     });
     let asks = asks.into_iter().chain(read_spans);
     messages.extend(asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask })));

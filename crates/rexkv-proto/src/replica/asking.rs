@@ -123,17 +123,17 @@ impl<R: Rules> Replica<R> {
             return None;
         }
         let revival = self.revival.as_ref().filter(|_| self.step().is_some_and(Step::is_revival));
-        let (is_revival, limit) = (revival.is_some(), self.setup.range_keys);
         let incarnation = revival.map_or(self.incarnation(), |r| r.incarnation(self.setup.id));
+        let (revival, limit) = (revival.cloned(), self.setup.range_keys);
         let question = self.sweep(to)?.poll()?;
         let (detail, spans) = (question.detail, question.spans.clone());
         let ask = match &spans[..] {
             // All the keys from some point on, which is what version 1 can ask.
-            [span] if detail == Detail::Entries && span.to == Cut::End => {
+            [span] if detail == Detail::Entries && span.to == Cut::End && revival.is_none() => {
                 let after = if let Cut::After(key) = &span.from { Some(key.clone()) } else { None };
                 PeerAsk::ReadState { incarnation, after, limit }
             }
-            _ => PeerAsk::ReadSpans { incarnation, is_revival, spans, detail, limit },
+            _ => PeerAsk::ReadSpans { incarnation, revival, spans, detail, limit },
         };
         Some((question.round, ask))
     }

@@ -65,8 +65,8 @@ impl<R: Rules> Replica<R> {
                 standing: self.table.standing(),
                 candidate: self.candidate(),
             },
-            PeerAsk::ReadSpans { incarnation, is_revival: true, spans, detail, limit } => {
-                match self.on_revival_read(from, incarnation) {
+            PeerAsk::ReadSpans { incarnation, revival: Some(revival), spans, detail, limit } => {
+                match self.on_revival_read(&revival) {
                     true => self.on_read_spans(from, incarnation, &spans, detail, limit),
                     false => PeerAnswer::Declined,
                 }

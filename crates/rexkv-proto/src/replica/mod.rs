@@ -69,9 +69,8 @@ pub struct Replica<R: Rules = Sound> {
     next_probe: Time,
     repair: Repair,
     pedigree: Pedigree,
-    /// The revival that this process is in or has finished, and the highest that it has joined.
+    /// The revival that this process is in or has finished.
     revival: Option<Revival>,
-    joined: u64,
     /// The revival that the last round of probes called for.
     proposal: Option<Revival>,
 }
@@ -143,7 +142,6 @@ impl<R: Rules> Replica<R> {
             repair: Repair::default(),
             pedigree: setup.pedigree,
             revival: None,
-            joined: 0,
             proposal: None,
         };
         replica.set_quota(setup.quota_bytes);

@@ -198,8 +198,9 @@ impl<R: Rules> Replica<R> {
         let nonce = if anonymous { BootNonce::default() } else { self.setup.nonce };
         let incarnation = Incarnation { number, nonce };
         if incarnation < self.incarnation() {
-            // What this process adopted on the way belongs to a clone that overtook it.
-            return self.give_way();
+            // What this process adopted on the way belongs to a revival or a clone that overtook it.
+            let is_left_out = self.incarnation().is_from_revival();
+            return if is_left_out { self.recover() } else { self.give_way() };
         }
         self.record_incarnation(self.setup.id, incarnation);
         self.write_quorum(Claim::Cv(incarnation));

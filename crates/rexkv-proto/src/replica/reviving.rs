@@ -13,16 +13,15 @@ use super::recovery::Step;
 use super::state_read::StateRead;
 use super::{Phase, Replica};
 use crate::message::PeerAnswer;
-use crate::revival::{Candidate, Revival, RevivalError};
+use crate::revival::{Candidate, Pedigree, Revival, RevivalError};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{Incarnation, ReplicaId, ReplicaSet, Reviver};
+use crate::{ReplicaId, ReplicaSet, Reviver};
 
 impl<R: Rules> Replica<R> {
     pub fn candidate(&self) -> Candidate {
         Candidate {
             nonce: self.setup.nonce,
             pedigree: self.pedigree,
-            joined: self.joined,
             is_active: self.is_active(),
             is_reviving: self.step().is_some_and(Step::is_revival),
         }
@@ -37,14 +36,15 @@ impl<R: Rules> Replica<R> {
         Revival::allowance(layout, (revival.members() & layout.all()).len())?;
         let is_named = revival.nonces.len() == layout.replicas()
             && revival.nonces[id.index()] == Some(self.setup.nonce);
-        let is_new = revival.number > self.pedigree.highest.max(self.joined);
+        let is_new = revival.number > self.pedigree.highest.max(self.pedigree.joined);
         if !is_named || !is_new || matches!(self.phase, Phase::Superseded) {
             return Err(RevivalError::Outdated);
         }
         let members = revival.members() - ReplicaSet::only(id);
         let was_active =
             self.is_active() || matches!(self.step(), Some(Step::Join { was_active: true, .. }));
-        (self.joined, self.revival) = (revival.number, Some(revival));
+        self.record_pedigree(Pedigree { joined: revival.number, ..self.pedigree });
+        self.revival = Some(revival);
         self.begin(Step::Join { members, joined: ReplicaSet::EMPTY, was_active });
         if members.is_empty() {
             self.raise_and_read();
@@ -66,11 +66,8 @@ impl<R: Rules> Replica<R> {
     }
 
     /// Whether the asker is a fellow member. That it asks shows that every member has joined.
-    pub(super) fn on_revival_read(&mut self, from: ReplicaId, incarnation: Incarnation) -> bool {
-        let is_fellow = |replica: &Self| {
-            let revival = replica.revival.as_ref();
-            revival.is_some_and(|revival| revival.incarnation(from) == incarnation)
-        };
+    pub(super) fn on_revival_read(&mut self, revival: &Revival) -> bool {
+        let is_fellow = |replica: &Self| replica.revival.as_ref() == Some(revival);
         if is_fellow(self) && matches!(self.step(), Some(Step::Join { .. })) {
             self.raise_and_read();
         }

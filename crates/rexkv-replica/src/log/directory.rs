@@ -79,6 +79,12 @@ impl Directory {
         Ok(Self { path: path.to_owned(), disk, _lock: Arc::new(lock) })
     }
 
+    /// Deletes all but the newest `count` of the logs that were set aside, as far as it can.
+    pub fn keep_set_aside(&self, count: usize) {
+        let folders = self.aside_folders().unwrap_or_default();
+        folders.iter().rev().skip(count).for_each(|(_, folder)| _ = fs::remove_dir_all(folder));
+    }
+
     pub(super) fn disk(&self) -> &Arc<dyn Disk> {
         &self.disk
     }
@@ -115,15 +121,22 @@ impl Directory {
     }
 
     fn create_aside_folder(&self) -> io::Result<PathBuf> {
-        let mut number = 1_u64;
-        loop {
-            let folder = self.path.join(format!("set-aside-{number}"));
-            match DirBuilder::new().mode(0o700).create(&folder) {
-                Ok(()) => return self.disk.sync_directory(&self.path).map(|()| folder),
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => number += 1,
-                Err(error) => return Err(error),
-            }
+        let last = self.aside_folders()?.last().map_or(0, |&(number, _)| number);
+        let folder = self.path.join(format!("set-aside-{}", last.saturating_add(1)));
+        DirBuilder::new().mode(0o700).create(&folder)?;
+        self.disk.sync_directory(&self.path).map(|()| folder)
+    }
+
+    /// With their numbers, oldest first.
+    fn aside_folders(&self) -> io::Result<Vec<(u64, PathBuf)>> {
+        let mut folders = Vec::new();
+        for entry in fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            let number = || path.file_name()?.to_str()?.strip_prefix("set-aside-")?.parse().ok();
+            folders.extend(number().map(|number| (number, path.clone())));
         }
+        folders.sort_unstable();
+        Ok(folders)
     }
 }
 

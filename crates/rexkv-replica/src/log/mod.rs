@@ -31,7 +31,7 @@ pub const MAX_RECORD_BYTES: usize = 32 << 20;
 ///
 /// To compact, call [`begin_compaction`](Self::begin_compaction), append a copy of all live data
 /// among the ordinary records, and call [`finish_compaction`](Self::finish_compaction). Records
-/// must therefore be safe to apply twice and in any order.
+/// must therefore be safe to apply twice.
 ///
 /// Once a call has failed, every later one fails: after a failed sync the kernel may have dropped
 /// the data and still report success for the next.

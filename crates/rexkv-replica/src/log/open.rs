@@ -8,10 +8,8 @@ use rexkv_seal::{PREAMBLE_BYTES, Secret};
 impl Log {
     /// Passes every record to `visit`, or returns `None` if the directory holds no log.
     ///
-    /// Records come in the order written, except that after an interrupted compaction those of
-    /// the newer segment come first. All that was visited is durable when this returns a log.
-    /// After an error the records visited are not the whole log and must be discarded. A log that
-    /// is found to be damaged is left as it was.
+    /// Records come in the order written. All that was visited is durable when this returns a log.
+    /// After an error the records visited are only the start of the log, which is left as it was.
     pub fn open(
         directory: &Directory,
         secret: &Secret,
@@ -36,17 +34,25 @@ impl Log {
             previous = Some((number, reader));
         }
 
+        // Only its end shows whether the newest segment needs the one before it.
+        let number = numbers[earlier.len()];
+        let is_complete = || {
+            let contents =
+                Reader::open(directory, secret, replica, number)?.replay(&mut |_| Ok(()));
+            contents.map(|contents| contents.complete)
+        };
+        let previous =
+            previous.filter(|&(n, _)| n + 1 == number && !is_complete().unwrap_or(false));
+        let previous = previous.map(|(_, reader)| reader.replay(&mut visit)).transpose()?;
         let newest = newest.replay(&mut visit)?;
         if newest.continued_in.is_some() {
             return Err(newest.damaged_at_end(Damage::NewerSegmentMissing));
         }
         let (older, active) = match previous {
-            _ if newest.complete => (None, newest),
-            Some((number, reader)) if number + 1 == newest.number => {
-                join(reader.replay(&mut visit)?, newest)?
-            }
-            _ if newest.number == 1 => return Err(newest.damaged_at_end(Damage::Shortened)),
-            _ => return Err(newest.damaged_at_end(Damage::OlderSegmentMissing)),
+            None if newest.complete => (None, newest),
+            Some(previous) => join(previous, newest)?,
+            None if newest.number == 1 => return Err(newest.damaged_at_end(Damage::Shortened)),
+            None => return Err(newest.damaged_at_end(Damage::OlderSegmentMissing)),
         };
 
         // The last process may have died between a write and its sync. Sync before deleting, as
@@ -72,6 +78,12 @@ impl Log {
             torn_bytes,
             failed: false,
         }))
+    }
+
+    /// The header of a log that may be damaged further on.
+    pub fn header_in(directory: &Directory, secret: &Secret, replica: u8) -> Option<Vec<u8>> {
+        let newest = *directory.segments().ok()?.last()?;
+        Some(Reader::open(directory, secret, replica, newest).ok()?.identity.header)
     }
 }
 

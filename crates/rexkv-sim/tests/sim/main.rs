@@ -7,5 +7,6 @@ mod harness;
 mod pacing;
 mod quota;
 mod random;
+mod reviving;
 mod scenarios;
 mod search;

@@ -169,7 +169,7 @@ fn repeated_crashes_in_a_compaction_add_no_segments() {
         assert_eq!(fixture.segments(), [1, 2]);
     }
     let (mut log, records) = fixture.open();
-    assert_eq!(records, ["copy", "copy", "copy", "old"]);
+    assert_eq!(records, ["old", "copy", "copy", "copy"]);
     log.finish_compaction().unwrap();
     assert_eq!(fixture.segments(), [2]);
 }

@@ -1,0 +1,75 @@
+//! Revivals that overlap, fail or leave a replica out.
+
+use rexkv_proto::message::{Claim, PeerAnswer, PeerAsk, PeerRequest, PeerRequestId};
+use rexkv_proto::replica::{Condition, Position, Start};
+use rexkv_proto::revival::Revival;
+use rexkv_proto::table::Table;
+use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, Replica, Reviver};
+use rexkv_sim::script::{Script, r};
+
+use crate::harness::{id, replica};
+
+const HYBRID: Mode = Mode::Hybrid { down: 1, reviver: Reviver::Approve };
+const NUMBER: u64 = 1_000_000_000;
+
+fn three(starts: [Start; 3]) -> [Replica; 3] {
+    let layout = Layout::new(3, HYBRID).unwrap();
+    std::array::from_fn(|index| replica(layout, index + 1, Table::new(0), starts[index]))
+}
+
+fn answer(to: &mut Replica, from: usize, request: PeerRequest) -> rexkv_proto::message::PeerReply {
+    let held = to.handle_peer_request(id(from), request);
+    let position = to.poll_journal().map_or(Position::START, |changes| changes.position);
+    to.handle_durable(position);
+    to.release(held).unwrap()
+}
+
+fn ask(asker: &mut Replica, to: &mut Replica) -> PeerAnswer {
+    let request = asker.poll_peer_request(to.setup().id).unwrap();
+    let reply = answer(to, asker.setup().id.index() + 1, request);
+    asker.handle_peer_reply(to.setup().id, reply.clone());
+    reply.answer
+}
+
+#[test]
+fn a_member_of_another_revival_with_the_same_number_is_no_donor() {
+    let [mut r1, mut r2, mut r3] = three([Start::Restart; 3]);
+    let [_, mut twin, _] = three([Start::Restart; 3]);
+    let nonces: Vec<_> = (1..=3).map(|n| Some(BootNonce([n; 16]))).collect();
+    let without_r1 = [&[None], &nonces[1..]].concat();
+    twin.handle_revival(Revival { number: NUMBER, nonces: without_r1 }).unwrap();
+    r3.handle_revival(Revival { number: NUMBER, nonces }).unwrap();
+    assert_eq!(ask(&mut r3, &mut r1), PeerAnswer::Joined);
+    assert_eq!(ask(&mut r3, &mut r2), PeerAnswer::Joined);
+    assert_eq!(ask(&mut r3, &mut twin), PeerAnswer::Declined);
+}
+
+#[test]
+fn a_number_that_was_joined_before_a_restart_is_not_used_again() {
+    let mut s = Script::new(3, HYBRID, None);
+    let slots = [1, 2, 3].map(|n| r(n).slot().unwrap());
+    (1..=3).for_each(|n| s.restart(r(n)));
+    let first = s.execution.world.plan_revival(&slots).unwrap();
+    s.revive(&[r(2), r(1), r(3)]);
+    s.ask(r(2), &[r(1), r(3)]);
+    [1, 3].into_iter().for_each(|n| s.restart(r(n)));
+    let second = s.execution.world.plan_revival(&[slots[0], slots[2]]).unwrap();
+    assert!(second.number > first.number);
+}
+
+#[test]
+fn a_recovery_that_a_revival_has_overtaken_starts_again() {
+    let [mut r1, mut r2, mut r3] = three([Start::Genesis, Start::Genesis, Start::Restart]);
+    let mut round = |r3: &mut Replica| [&mut r1, &mut r2].map(|peer| ask(r3, peer));
+    round(&mut r3);
+    let yours = Incarnation { number: NUMBER, ..Incarnation::default() };
+    let ask = PeerAsk::Write { claim: Claim::PreCv(1), yours };
+    answer(
+        &mut r3,
+        1,
+        PeerRequest { id: PeerRequestId { nonce: BootNonce([1; 16]), round: 1 }, ask },
+    );
+    round(&mut r3);
+    round(&mut r3);
+    assert!(matches!(r3.condition(), Condition::Recovering(_)), "{:?}", r3.condition());
+}
