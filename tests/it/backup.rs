@@ -28,7 +28,7 @@ impl Vault {
     /// With a backup in which "pin" is "1234", and "bulk" spans several chunks.
     fn filled() -> Self {
         let (vault, cluster) = (Self::new(), Cluster::configured(1, &[]).started());
-        cluster.client().put("bulk", vec![1; 300_000]).unwrap();
+        cluster.client().put("bulk", vec![1; 3_000_000]).unwrap();
         cluster.client().put("pin", "1234").unwrap();
         vault.backup(&cluster, &[]).exits(0);
         vault

@@ -26,7 +26,7 @@ fn a_wiped_replica_recovers_unaided_and_serves_the_latest_values() {
 /// etcd-io/etcd#13509
 #[test]
 fn the_same_old_disk_can_be_put_back_twice() {
-    let mut cluster = Cluster::durable();
+    let mut cluster = Cluster::configured(4, &["--faulty", "1"]).unlinked().started();
     cluster.with(&cluster.only(&[1, 2, 3]), &["put", "k", "old"]).exits(0);
     cluster.kill(1);
     copy_dir(&cluster.path("data-1"), &cluster.path("copy"));
@@ -36,7 +36,7 @@ fn the_same_old_disk_can_be_put_back_twice() {
         cluster.kill(1);
         copy_dir(&cluster.path("copy"), &cluster.path("data-1"));
         cluster.start(1);
-        cluster.settle();
+        cluster.await_state(1, "active");
         assert_eq!(cluster.raw("client", 1).value("k").unwrap(), "old");
         cluster.with(&cluster.only(&[1, 3, 4]), &["get", "k"]).prints(value);
     }
@@ -159,7 +159,7 @@ fn a_half_done_write_stays_once_it_has_been_read() {
 /// scylladb/scylladb#6299
 #[test]
 fn a_half_done_update_never_appears_after_a_comparison_has_missed_it() {
-    let cluster = Cluster::rex();
+    let cluster = Cluster::configured(3, &[]).unlinked().started();
     cluster.cli(&["put", "k", "old"]).exits(0);
     let _relay = cluster.relay(|ask| !matches!(ask, Ask::Accept { .. }));
     eventually("the update to reach replica 1", || {

@@ -47,7 +47,7 @@ fn a_load_says_whether_the_file_is_older_altered_or_missing() {
 #[test]
 fn a_save_that_was_cut_short_loads_as_old_or_new_and_stays_so() {
     for (first_quorum, expected) in [([2, 3], "old"), ([1, 2], "new")] {
-        let cluster = Cluster::rex();
+        let cluster = Cluster::configured(3, &[]).unlinked().started();
         let allowed = Arc::new(AtomicBool::new(true));
         let gate = allowed.clone();
         let _relay =

@@ -130,11 +130,11 @@ fn the_sealing_key_can_come_from_a_command_and_the_directory_is_locked() {
     let cluster = Cluster::configured(1, &["--mode", "durable", "--faulty", "0"]);
     let mut cluster = cluster.started();
     cluster.cli(&["put", "k", "v"]).exits(0);
-    cluster.with("replica-1", &["serve"]).exits(2).says("in use");
+    cluster.with("replica-1", &["serve"]).exits(3).says("in use");
     cluster.kill(1);
     let file = "sealing_key_file = \"replica-1.seal\"";
     cluster.derive("replica-1", "broken", &[(file, "sealing_key_command = [\"false\"]")]);
-    cluster.with("broken", &["serve"]).exits(2).says("`sealing_key_command` failed");
+    cluster.with("broken", &["serve"]).exits(3).says("`sealing_key_command` failed");
     cluster.edit("replica-1", file, r#"sealing_key_command = ["cat", "replica-1.seal"]"#);
     cluster.start(1);
     cluster.cli(&["get", "k"]).prints("v");

@@ -1,4 +1,4 @@
-//! What users stored with format 1, which every later version must still open.
+//! What users stored with each released format, which every later version must still open.
 //!
 //! The samples are never regenerated. A new format gets new ones beside them.
 
@@ -30,4 +30,22 @@ fn a_durable_replica_a_guarded_file_and_a_guarded_tree_of_format_1_open() {
     let mut file = GuardedFile::new(&cluster.client(), "pin-lock", cluster.path("v1/guarded"));
     let content = br#"{"pin":"1234","secret":"sample","attempts_left":3}"#;
     assert_eq!(file.load().unwrap().unwrap(), content);
+}
+
+#[test]
+fn a_hybrid_replica_of_log_format_2_is_revived() {
+    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples/v2");
+    let mut cluster = Cluster::configured(1, &["--mode", "hybrid"]);
+    copy_dir(&sample.join("data"), &cluster.path("data-1"));
+    fs::copy(sample.join("seal"), cluster.path("replica-1.seal")).unwrap();
+    let id = fs::read_to_string(sample.join("cluster-id")).unwrap();
+    for name in ["replica-1", "client", "admin"] {
+        cluster.edit(name, "ca =", &format!("cluster = \"{}\"\nca =", id.trim()));
+    }
+    cluster.start(1);
+
+    cluster.admin(&["revive"]).exits(0).says("count of revivals is now 2");
+    cluster.cli(&["list"]).prints("counter\ngreeting\n");
+    cluster.cli(&["get", "greeting"]).prints("hello");
+    cluster.cli(&["incr", "counter"]).prints("43\n");
 }

@@ -36,6 +36,19 @@ fn large_a_durable_cluster_is_upgraded_with_its_logs() {
     upgrade(true);
 }
 
+#[test]
+#[ignore = "needs the released binary in REXKV_RELEASED_BINARY"]
+fn large_the_release_says_that_it_is_too_old_for_a_hybrid_cluster() {
+    let mut cluster = Cluster::hybrid();
+    let binary = std::env::var("REXKV_RELEASED_BINARY").expect("REXKV_RELEASED_BINARY is set");
+    let old = Build { binary, dir: cluster.file("") };
+    old.run("client", &["get", "k"]).exits(5).says("needs a newer rexkv");
+    cluster.kill(1);
+    let log = fs::read(cluster.path("data-1/0000000001.log")).unwrap();
+    old.run("replica-1", &["serve"]).exits(2).says("newer");
+    assert_eq!(fs::read(cluster.path("data-1/0000000001.log")).unwrap(), log);
+}
+
 fn upgrade(durable: bool) {
     let (size, flags) = if durable { (4, &["--faulty", "1"][..]) } else { (3, &[][..]) };
     let mut cluster = Cluster::configured(size, flags);

@@ -136,6 +136,16 @@ impl Cluster {
         assert!(self.replicas[id - 1].replace(Process::spawn(&mut shell)).is_none());
     }
 
+    /// Keeps the replicas from reaching each other, so that no repair undoes what a test arranges.
+    pub fn unlinked(self) -> Self {
+        for (id, peer) in self.ids().flat_map(|id| self.ids().map(move |peer| (id, peer))) {
+            if id != peer {
+                self.edit(&format!("replica-{id}"), &self.peers[peer - 1], &free_address());
+            }
+        }
+        self
+    }
+
     /// Sets `memory_quota` in every replica's config.
     pub fn with_quota(self, quota: &str) -> Self {
         self.ids().for_each(|id| self.edit(&format!("replica-{id}"), "1 GiB", quota));

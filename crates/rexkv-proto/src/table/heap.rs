@@ -8,6 +8,9 @@
 use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::num::NonZeroU64;
+use std::ops::{Deref, DerefMut};
+
+use memmap2::MmapMut;
 
 const SEGMENT_BYTES: usize = 1 << 20;
 /// A record's owner and its length. Records are padded to this too, so no header spans segments.
@@ -17,11 +20,19 @@ const NO_OWNER: u32 = u32::MAX;
 #[derive(Debug, Clone, Default)]
 pub(super) struct Heap {
     /// All but the last are full. The first is the one that `front` points into.
-    segments: VecDeque<Vec<u8>>,
+    segments: VecDeque<Segment>,
     /// Offsets count from the first byte that the heap ever held.
     front: u64,
     back: u64,
     live_bytes: usize,
+}
+
+#[derive(Debug)]
+enum Segment {
+    /// The very first grows by doubling, so that a small table stays small.
+    Growing(Vec<u8>),
+    /// Straight from the kernel, which gets it back at once. An allocator would keep it a while.
+    Mapped(MmapMut),
 }
 
 /// Where a record's bytes are, until [`Heap::clean`] says otherwise.
@@ -110,12 +121,15 @@ impl Heap {
         while self.back < end {
             let (segment, within) = self.locate(self.back);
             if segment == self.segments.len() {
-                // The very first grows by doubling, so that a small table stays small.
-                let capacity = if self.back == 0 { 0 } else { SEGMENT_BYTES };
-                self.segments.push_back(Vec::with_capacity(capacity));
+                let mapped =
+                    (self.back > 0).then(|| MmapMut::map_anon(SEGMENT_BYTES).ok()).flatten();
+                self.segments
+                    .push_back(mapped.map_or(Segment::Growing(Vec::new()), Segment::Mapped));
             }
             let added = ((end - self.back) as usize).min(SEGMENT_BYTES - within);
-            self.segments[segment].resize(within + added, 0);
+            if let Segment::Growing(bytes) = &mut self.segments[segment] {
+                bytes.resize(within + added, 0);
+            }
             self.back += added as u64;
         }
         start
@@ -148,6 +162,34 @@ impl Heap {
     fn locate(&self, offset: u64) -> (usize, usize) {
         let size = SEGMENT_BYTES as u64;
         ((offset / size - self.front / size) as usize, (offset % size) as usize)
+    }
+}
+
+impl Clone for Segment {
+    fn clone(&self) -> Self {
+        Self::Growing(self.to_vec())
+    }
+}
+
+impl Deref for Segment {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Growing(bytes) => bytes,
+            Self::Mapped(bytes) => bytes,
+        }
+    }
+}
+
+impl DerefMut for Segment {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Growing(bytes) => bytes,
+            Self::Mapped(bytes) => bytes,
+        }
     }
 }
 

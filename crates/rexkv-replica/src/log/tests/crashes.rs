@@ -163,7 +163,7 @@ fn a_crash_while_setting_aside_never_leaves_an_earlier_state() {
         for loss in LOSSES {
             match open(&replica.after_crash(loss).directory) {
                 Ok(None) => {}
-                Ok(Some((_, records))) => assert!(crashed && records == ["new", "old"]),
+                Ok(Some((_, records))) => assert!(crashed && records == ["old", "new"]),
                 Err(error) => assert!(crashed && error.is_damage()),
             }
         }

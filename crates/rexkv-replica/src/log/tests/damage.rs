@@ -203,10 +203,10 @@ fn the_wrong_key_replica_and_format_are_told_apart() {
         assert!(matches!(error, LogError::WrongReplica { found: REPLICA, expected: 3, .. }));
         assert!(error.is_damage());
     }
-    file[8..12].copy_from_slice(&[2, 0, !2, !0]);
+    file[8..12].copy_from_slice(&[3, 0, !3, !0]);
     fixture.write(1, &file);
     let error = refusal(&secret(), REPLICA);
-    assert!(matches!(error, LogError::NewerFormat { version: 2, .. }) && !error.is_damage());
+    assert!(matches!(error, LogError::NewerFormat { version: 3, .. }) && !error.is_damage());
 }
 
 #[test]
