@@ -16,7 +16,9 @@ grep -q can-stop usr/local/share/bash-completion/completions/rexkv || fail "no c
 grep -q salvage usr/local/share/man/man1/rexkv-backup.1 || fail "no man page"
 
 # A misspelt setting is only a warning, so any output is a failure.
-sed "s|/usr/local/bin|$scratch&|" usr/local/lib/systemd/system/rexkv@.service >rexkv@1.service
 verify() { systemd-analyze verify --man=no --recursive-errors=no "$1" 2>&1; }
-expect "" verify ./rexkv@1.service
+for unit in rexkv rexkv-disk; do
+    sed "s|/usr/local/bin|$scratch&|" "usr/local/lib/systemd/system/$unit@.service" >"$unit@1.service"
+    expect "" verify "./$unit@1.service"
+done
 echo "the release archive works"

@@ -10,6 +10,7 @@ export REXKV_CONFIG=$scratch/cluster/client.toml PGHOST=$scratch/sockets PGUSER=
 PATH=$PATH:/usr/sbin:$(find /usr/lib/postgresql -maxdepth 2 -name bin | sort -V | tail -1)
 uri="nbd+unix:///?socket=$scratch/nbd.sock"
 mnt=$scratch/mnt
+private=/run/rexkv-disk/$(printf %s "$mnt" | sha256sum | cut -c-16)
 replicas=()
 
 clean_up() {
@@ -23,9 +24,8 @@ clean_up() {
         timeout 20 umount --lazy "$path" || true
     done
     # What a killed `disk mount` leaves for the next one.
-    path=/run/rexkv-disk/$(printf %s "$mnt" | sha256sum | cut -c-16)
-    losetup -nlO NAME,BACK-FILE | awk -v path="$path" 'index($2, path) { print $1 }' | xargs -r losetup -d
-    [[ ! -d $path ]] || { umount --lazy "$path/fuse" || true; rm -rf "$path"; }
+    losetup -nlO NAME,BACK-FILE | awk -v path="$private" 'index($2, path) { print $1 }' | xargs -r losetup -d
+    [[ ! -d $private ]] || { umount --lazy "$private/fuse" || true; rm -rf "$private"; }
     rm -rf --one-file-system "$scratch"
 }
 trap clean_up EXIT

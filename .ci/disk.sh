@@ -174,6 +174,11 @@ postgresql() {
     said 'rolled back'
 }
 
+# is_detached DEVICE
+is_detached() {
+    [[ ! -e $private && ! -e /sys/block/${1#/dev/}/pid ]] && ! grep -qs "$private" /sys/block/loop*/loop/backing_file
+}
+
 is_larger_than() {
     (($(df --output=size -BM "$mnt" | tr -dc 0-9) > $1))
 }
@@ -222,12 +227,65 @@ mounting() {
     end_server TERM 0
     check_ext4 files "$scratch/clone.rex"
     exits 1 findmnt "$mnt"
-    [[ ! -e /run/rexkv-disk/$(printf %s "$mnt" | sha256sum | cut -c-16) ]] || fail "something is left"
+    [[ ! -e $private ]] || fail "something is left"
+}
+
+# The kernel is left with requests that will never be answered, and the next mount must end them.
+killed_while_writing() {
+    local file=$scratch/killed.rex writer device
+    create killed "$file" 256MiB
+    start_disk mount killed "$file" "$mnt" --timeout 2s
+    grep 'is mounted' "$scratch/disk.log"
+    echo kept | dd of="$mnt/note" conv=fsync status=none
+    kill -STOP "${replicas[2]}" "${replicas[3]}"
+    dd if=/dev/zero of="$mnt/late" count=1 conv=fsync 2>/dev/null &
+    writer=$!
+    eventually is_away
+    end_server KILL 137
+    kill -CONT "${replicas[2]}" "${replicas[3]}"
+    start_disk mount killed "$file" "$mnt"
+    exits 1 wait "$writer"
+    expect kept cat "$mnt/note"
+
+    # As between attaching and mounting.
+    device=$(findmnt -no SOURCE "$mnt")
+    umount "$mnt"
+    end_server KILL 137
+    start_disk mount killed "$file" "$mnt"
+    end_server TERM 0
+    eventually is_detached "$device"
+}
+
+# For the small machine of disk-vm.sh: dirty pages compete with a program that holds most of the memory.
+short_of_memory() {
+    local file=$scratch/memory.rex
+    create memory "$file" 1GiB
+    start_disk mount memory "$file" "$mnt"
+    grep 'is mounted' "$scratch/disk.log"
+    exits 0 timeout 600 python3 - "$mnt/large" <<'END'
+import mmap, os, sys
+def kernel(file, name):
+    return next(int(line.split()[1]) for line in open("/proc/" + file) if line.startswith(name))
+# Without these limits, only the search for free memory makes the kernel write.
+for limit in "dirty_ratio", "dirty_background_ratio":
+    print(100, file=open("/proc/sys/vm/" + limit, "w"), flush=True)
+held = b"x" * ((kernel("meminfo", "MemAvailable") - (48 << 10)) << 10)
+file, length = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 400 << 20
+os.ftruncate(file, length)
+pages, before = mmap.mmap(file, length), kernel("vmstat", "pgscan_direct")
+for offset in range(0, length, 4096):
+    pages[offset:offset + 4] = offset.to_bytes(4, "big")
+pages.flush()
+assert all(pages[offset:offset + 4] == offset.to_bytes(4, "big") for offset in range(0, length, 4096))
+assert kernel("vmstat", "pgscan_direct") > before, "memory never ran short"
+END
+    end_server TERM 0
+    exits 0 "$rexkv" disk check memory "$file"
 }
 
 start_cluster
 checks=("${@:2}")
-((${#checks[@]})) || checks=(outside_clients full_host mounting postgresql)
+((${#checks[@]})) || checks=(outside_clients full_host mounting killed_while_writing postgresql)
 for check in "${checks[@]}"; do
     echo "--- ${SECONDS}s: $check"
     "$check"

@@ -32,7 +32,7 @@ completions() {
 completions bash bash-completion/completions/rexkv
 completions zsh zsh/site-functions/_rexkv
 completions fish fish/vendor_completions.d/rexkv.fish
-install -D -m 644 -t "$tree/lib/systemd/system" "$root/deploy/rexkv@.service"
+install -D -m 644 -t "$tree/lib/systemd/system" "$root"/deploy/*.service
 
 # Only tracked files, since a trial of the Compose file leaves keys in deploy/.
 mkdir -p "$tree/share/doc/rexkv" "$output"

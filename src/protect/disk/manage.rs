@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use indicatif::{BinaryBytes, ProgressBar};
 use rexkv_client::Expect;
-use rexkv_proto::Mode;
+use rexkv_proto::Layout;
 use rexkv_volume::{Anchor, AnchorError, Error, Record, Summary, Volume};
 use serde_json::json;
 
@@ -68,12 +68,15 @@ pub fn create(options: &Options, Sized { target, size }: &Sized) -> Result<(), F
         return Err(target.unchanged(error));
     }
     note!("Created volume {} of {} in {shown}.", target.name, BinaryBytes(*size));
-    if !keeps_data_on_disk(options) {
-        note!(
-            "warning: this cluster may keep the volume's key only in memory. A power cut would then \
-             make the volume unreadable for good: save the key with `rexkv disk export-key`."
-        );
-    }
+    let risk = match layout(options) {
+        Some(layout) if layout.disks() > 0 => return Ok(()),
+        Some(layout) => format!("a {} cluster keeps nothing on disk", layout.mode().name()),
+        None => "the cluster did not say whether it keeps anything on disk".into(),
+    };
+    note!(
+        "warning: {risk}. If a power cut takes the volume's key, the file is unreadable for good\n  \
+         save the key with `rexkv disk export-key`, or use a cluster made with `--mode hybrid`"
+    );
     Ok(())
 }
 
@@ -170,14 +173,13 @@ pub fn advance(bar: &ProgressBar) -> impl FnMut(u64, u64) {
     }
 }
 
-/// False too if the cluster does not say.
-fn keeps_data_on_disk(options: &Options) -> bool {
-    let mut on_disk = false;
+/// `None` if the cluster does not say.
+fn layout(options: &Options) -> Option<Layout> {
+    let mut layout = None;
     _ = block_on(async {
         let survey = wait(&options.config()?, options.timeout(), |s| s.layout().is_some()).await?;
-        let in_memory = |mode| matches!(mode, Mode::Rex { .. } | Mode::Volatile { .. });
-        on_disk = survey.layout().is_some_and(|layout| !in_memory(layout.mode()));
+        layout = survey.layout();
         Ok(())
     });
-    on_disk
+    layout
 }

@@ -1,13 +1,14 @@
 //! `rexkv disk` on a real cluster, without root. `.ci/disk.sh` mounts, and runs outside clients.
 
 mod client;
+mod outages;
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 
 use self::client::Nbd;
-use crate::harness::{Cluster, Probe, Process, Ran, Signal, command, eventually};
+use crate::harness::{Cluster, Process, Ran, Signal, command, eventually};
 
 /// Runs `rexkv disk VERB db FILE FLAGS`, with FILE in the cluster's directory.
 fn disk(cluster: &Cluster, verb: &str, file: &str, flags: &[&str]) -> Ran {
@@ -16,8 +17,14 @@ fn disk(cluster: &Cluster, verb: &str, file: &str, flags: &[&str]) -> Ran {
 
 fn with_volume() -> Cluster {
     let cluster = Cluster::rex();
-    disk(&cluster, "create", "file", &["--size", "64MiB"]).exits(0).says("power cut");
+    create(&cluster);
     cluster
+}
+
+fn create(cluster: &Cluster) -> Ran {
+    let ran = disk(cluster, "create", "file", &["--size", "64MiB"]);
+    ran.exits(0);
+    ran
 }
 
 fn serve(cluster: &Cluster, file: &str, flags: &[&str]) -> (Process, Nbd) {
@@ -147,32 +154,6 @@ fn of_two_copies_only_one_commits() {
 }
 
 #[test]
-fn a_flush_waits_while_the_cluster_is_away_and_then_goes_on() {
-    let (mut cluster, probe) = (with_volume(), Probe::new());
-    let (server, mut nbd) =
-        serve(&cluster, "file", &["--http", &probe.address, "--timeout", "500ms"]);
-    cluster.restart(1);
-    nbd.write(0, b"one");
-    assert_eq!(nbd.flush(), 0);
-    cluster.settle();
-
-    [1, 2].into_iter().for_each(|id| cluster.process(id).signal(Signal::STOP));
-    nbd.write(0, b"two");
-    let flush = std::thread::spawn(move || (nbd.flush(), nbd));
-    let spent = || probe.metric("rexkv_disk_commit_microseconds_total", "db");
-    let before = spent();
-    eventually("a commit to time out", || spent() > before && probe.get("/readyz").0 == 503);
-    assert!(!flush.is_finished());
-    [1, 2].into_iter().for_each(|id| cluster.process(id).signal(Signal::CONT));
-    let (error, mut nbd) = flush.join().unwrap();
-    assert_eq!((error, probe.metric("rexkv_disk_commits_total", "db")), (0, 2));
-
-    cluster.kill_all();
-    nbd.write(0, b"3rd");
-    assert_eq!(stop(server), Some(4));
-}
-
-#[test]
 fn adopting_needs_a_flag_and_a_new_cluster_needs_the_key() {
     let cluster = with_volume();
     store(&cluster, "file", b"old");
@@ -192,7 +173,12 @@ fn adopting_needs_a_flag_and_a_new_cluster_needs_the_key() {
     disk(&fresh, "adopt", "file", &["--accept-rollback"]).exits(2).says("--key-file");
     disk(&fresh, "adopt", "file", &["--accept-rollback", "--key-file", export[4]]).exits(0);
     assert_eq!(load(&fresh, "file"), b"new");
+}
 
-    let created = fresh.cli(&["disk", "create", "safe", &fresh.file("safe"), "--size", "1M"]);
-    assert!(!created.exits(0).stderr.contains("warning"));
+#[test]
+fn create_warns_only_if_the_cluster_keeps_no_disks() {
+    create(&Cluster::rex()).says("a rex cluster keeps nothing on disk").says("export-key");
+    for cluster in [Cluster::hybrid, Cluster::durable] {
+        assert!(!create(&cluster()).stderr.contains("warning"));
+    }
 }
