@@ -19,6 +19,8 @@ use crate::operation::{Condition, OnKey, Report, Scan, Wide};
 use crate::resp::Reply;
 
 const PAGE_KEYS: usize = 1024;
+/// Such a key holds a volume's secret and root, behind the prefix of whichever client made it.
+const VOLUME_MARK: &[u8] = b"rexkv-volume/";
 const PROBE_TIME: Duration = Duration::from_millis(800);
 
 #[derive(Debug)]
@@ -34,14 +36,17 @@ impl Store {
         Self { client: client.with_timeout(timeout), access, timeout, cursors: Mutex::default() }
     }
 
-    /// The replicas enforce the same. Checking first keeps a command of several keys from being
-    /// refused half-way.
+    /// The replicas enforce the same, but for volumes. Checking first keeps a command of several
+    /// keys from being refused half-way.
     pub fn check(&self, key: &[u8], writes: bool) -> Result<(), Failure> {
         if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
             return Err(Failure::Invalid(format!(
                 "ERR a key must be 1 to {MAX_KEY_BYTES} bytes long, and this one is {}",
                 key.len()
             )));
+        }
+        if is_volume(key) {
+            return Err(Failure::Refused("keys with \"rexkv-volume/\" belong to volumes".into()));
         }
         let allowed = key.starts_with(&self.access.prefix) && (self.access.may_write || !writes);
         if allowed { Ok(()) } else { Err(self.denial()) }
@@ -186,7 +191,7 @@ impl Store {
         let (prefix, limit) = (self.range(&scan.pattern)?, scan.count.min(PAGE_KEYS));
         let page = self.fetch(account).list(&prefix, after.as_deref(), limit).await?;
         let cursor = page.next.map_or(0, |position| self.cursors().issue(position));
-        let wanted = |key: &Vec<u8>| scan.wants_strings && scan.pattern.matches(key);
+        let wanted = |key: &Vec<u8>| scan.wants_strings && is_listed(&scan.pattern, key);
         let keys = page.keys.into_iter().filter(wanted).map(Reply::bulk).collect();
         let reply = Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::Array(keys)]);
         if account.may_keep(reply.weight()) { Ok(reply) } else { Err(Failure::no_memory()) }
@@ -202,7 +207,7 @@ impl Store {
         let (prefix, mut after) = (self.range(pattern)?, None);
         loop {
             let page = self.fetch(account).list(&prefix, after.as_deref(), PAGE_KEYS).await?;
-            for key in page.keys.into_iter().filter(|key| pattern.matches(key)) {
+            for key in page.keys.into_iter().filter(|key| is_listed(pattern, key)) {
                 if !visit(key)? {
                     return Ok(false);
                 }
@@ -235,6 +240,14 @@ impl Store {
     fn cursors(&self) -> MutexGuard<'_, Cursors> {
         self.cursors.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn is_volume(key: &[u8]) -> bool {
+    key.windows(VOLUME_MARK.len()).any(|part| part == VOLUME_MARK)
+}
+
+fn is_listed(pattern: &Glob, key: &[u8]) -> bool {
+    pattern.matches(key) && !is_volume(key)
 }
 
 /// Takes as many keys as the connection may fetch now, which changes with the values that it meets.

@@ -130,6 +130,21 @@ fn it_has_its_certificates_prefix_and_rights() {
 }
 
 #[test]
+fn it_neither_shows_nor_changes_the_record_of_a_volume() {
+    let cluster = Cluster::rex();
+    cluster.admin(&["cert", "client", "app", "--prefix", "app/"]).exits(0);
+    cluster.with("app", &["disk", "create", "db", &cluster.file("db"), "--size", "1M"]).exits(0);
+    cluster.cli(&["list"]).prints("app/rexkv-volume/db\n");
+    Gateway::start(&cluster).connect().expect(&[
+        ("GET app/rexkv-volume/db", "-NOPERM..."),
+        ("SET app/rexkv-volume/db old", "-NOPERM..."),
+        ("DEL other app/rexkv-volume/db", "-NOPERM..."),
+        ("KEYS *", "*0"),
+        ("SCAN 0", "*2 $1 0 *0"),
+    ]);
+}
+
+#[test]
 fn a_unix_socket_is_private_and_is_taken_over_only_from_the_dead() {
     let cluster = Cluster::rex();
     let path = cluster.file("redis.sock");
