@@ -26,6 +26,7 @@ clean_up() {
     # What a killed `disk mount` leaves for the next one.
     losetup -nlO NAME,BACK-FILE | awk -v path="$private" 'index($2, path) { print $1 }' | xargs -r losetup -d
     [[ ! -d $private ]] || { umount --lazy "$private/fuse" || true; rm -rf "$private"; }
+    chattr -i "$mnt" 2>/dev/null || true
     rm -rf --one-file-system "$scratch"
 }
 trap clean_up EXIT
@@ -87,9 +88,13 @@ start_postgres() {
         install -d -o postgres -m 700 "$mnt/data"
         exits 0 "${as_postgres[@]}" initdb --auth trust "$mnt/data"
     fi
+    launch_postgres
+    eventually pg_isready --quiet
+}
+
+launch_postgres() {
     "${as_postgres[@]}" postgres -D "$mnt/data" -k "$PGHOST" -c listen_addresses= 2>>"$scratch/postgres.log" &
     postgres=$!
-    eventually pg_isready --quiet
 }
 
 stop_postgres() {

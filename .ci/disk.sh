@@ -49,34 +49,8 @@ outside_clients() {
     (($(kibibytes "$file") < 64 << 10)) || fail "$(kibibytes "$file") KiB are left after a trim"
 }
 
-# fill_slowly DEVICE TMPFS: writes long requests while room comes back bit by bit, so that at times
-# only the start of one fits. Each that succeeds must read back.
-fill_slowly() {
-    python3 - "$@" <<'END'
-import errno, mmap, os, subprocess, sys
-device, length = os.open(sys.argv[1], os.O_RDWR | os.O_DIRECT), 1280 << 10
-# In a huge page, because the kernel splits a request whose memory is scattered.
-memory = mmap.mmap(-1, 8 << 20, flags=mmap.MAP_PRIVATE)
-memory.madvise(mmap.MADV_HUGEPAGE)
-sent, found = memoryview(memory)[2 << 20:][:length], mmap.mmap(-1, length)
-sent[:], room, refusals = os.urandom(length), 16 << 10, 0
-for offset in range(300 << 20, 400 << 20, length):
-    try:
-        os.pwrite(device, sent, offset)
-    except OSError as error:
-        assert error.errno == errno.ENOSPC, error
-        refusals += 1
-        room += 1024 + refusals * 32
-        subprocess.run(["mount", "-o", f"remount,size={room}k", sys.argv[2]], check=True)
-        continue
-    os.preadv(device, [found], offset)
-    assert found[:] == sent, f"the write at {offset} was acknowledged and lost"
-assert refusals > 0
-END
-}
-
 full_host() {
-    local file=$scratch/small/full.rex device
+    local file=$scratch/small/full.rex
     mkdir "$scratch/small"
     mount -t tmpfs -o size=16M tmpfs "$scratch/small"
     create full "$file" 1GiB
@@ -97,11 +71,17 @@ full_host() {
 
     create mounted "$file" 1GiB
     start_disk mount mounted "$file" "$mnt"
-    device=$(findmnt -no SOURCE "$mnt")
-    umount "$mnt"
-    exits 0 fill_slowly "$device" "$scratch/small"
+    echo kept | dd of="$mnt/note" conv=fsync status=none
+    exits 1 dd if=/dev/urandom of="$mnt/large" bs=1M count=20 conv=fsync
+    # The kernel has dropped a write, so nothing more may be committed.
+    end_server 0 3
+    said 'is full' disk
+    exits 1 touch "$mnt/in-plaintext"
+    mount -o remount,size=200M "$scratch/small"
+    start_disk mount mounted "$file" "$mnt"
+    expect kept cat "$mnt/note"
     end_server TERM 0
-    exits 0 "$rexkv" disk check mounted "$file"
+    check_ext4 mounted "$file"
     umount "$scratch/small"
 }
 
@@ -174,6 +154,41 @@ postgresql() {
     said 'rolled back'
 }
 
+# flip FILE SLOT: doing it again undoes it.
+flip() {
+    dd if="$1" bs=4096 skip="$2" count=1 status=none | LC_ALL=C tr '\0-\177\200-\377' '\200-\377\0-\177' >"$scratch/slot"
+    dd if="$scratch/slot" of="$1" bs=4096 seek="$2" conv=notrunc status=none
+}
+
+# PostgreSQL takes a block of its log that it cannot read for the end of the log.
+damaged_log() {
+    local file=$scratch/log.rex slots slot
+    create log "$file" 256MiB
+    start_disk mount log "$file" "$mnt"
+    start_postgres
+    sql 'create table numbers (n int); checkpoint'
+    sync --file-system "$mnt"
+    cp "$file" "$scratch/before"
+    sql 'insert into numbers select generate_series(1, 50000)'
+    end_server KILL 137
+    stop_postgres QUIT
+    truncate --reference "$file" "$scratch/before"
+    mapfile -t slots < <(cmp -l "$file" "$scratch/before" | awk '{ print int(($1 - 1) / 4096) }' | uniq)
+    slots=("${slots[@]:${#slots[@]}/2:10}")
+
+    for slot in "${slots[@]}"; do flip "$file" "$slot"; done
+    start_disk mount log "$file" "$mnt"
+    launch_postgres
+    end_server 0 5
+    stop_postgres QUIT
+    for slot in "${slots[@]}"; do flip "$file" "$slot"; done
+    start_disk mount log "$file" "$mnt"
+    start_postgres
+    expect 50000 sql 'select count(*) from numbers'
+    stop_postgres INT
+    end_server TERM 0
+}
+
 # is_detached DEVICE
 is_detached() {
     [[ ! -e $private && ! -e /sys/block/${1#/dev/}/pid ]] && ! grep -qs "$private" /sys/block/loop*/loop/backing_file
@@ -227,6 +242,7 @@ mounting() {
     end_server TERM 0
     check_ext4 files "$scratch/clone.rex"
     exits 1 findmnt "$mnt"
+    exits 0 rmdir "$mnt"
     [[ ! -e $private ]] || fail "something is left"
 }
 
@@ -285,7 +301,7 @@ END
 
 start_cluster
 checks=("${@:2}")
-((${#checks[@]})) || checks=(outside_clients full_host mounting killed_while_writing postgresql)
+((${#checks[@]})) || checks=(outside_clients full_host mounting killed_while_writing postgresql damaged_log)
 for check in "${checks[@]}"; do
     echo "--- ${SECONDS}s: $check"
     "$check"

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use rexkv_volume::{Error, Extent, Ownership, Summary, Volume};
+use rexkv_volume::{Anchor, Error, Extent, Summary, Volume};
 
 /// With this backlog a commit starts by itself. With twice as much, writes wait for one.
 const BACKLOG_BYTES: u64 = 32 << 20;
@@ -19,6 +19,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 pub struct Disk {
     volume: Mutex<Volume>,
     length: u64,
+    read_only: bool,
+    /// See [`Disk::stop_when_full`].
+    stops_when_full: AtomicBool,
     /// Held for the whole of a commit. Flushes that queue here share the next one.
     committing: Mutex<()>,
     /// See [`Disk::atomically`].
@@ -46,15 +49,20 @@ pub struct Counters {
 }
 
 impl Disk {
-    /// Takes ownership, and starts a thread that commits backlogs and watches for another owner.
+    /// Takes ownership unless the volume is read-only, and starts a thread that commits backlogs and
+    /// watches for another owner.
     pub fn start(mut volume: Volume) -> Result<Arc<Self>, Error> {
-        volume.own()?;
-        let ownership = volume.ownership();
+        if !volume.is_read_only() {
+            volume.own()?;
+        }
+        let anchor = volume.anchor();
         let (ready, started) = std::sync::mpsc::sync_channel(1);
         let caretaker = thread::Builder::new().name("caretaker".into());
-        let caretaker = caretaker.spawn(move || started.recv().map(|d| care(&d, &ownership)))?;
+        let caretaker = caretaker.spawn(move || started.recv().map(|d| care(&d, &*anchor)))?;
         let disk = Arc::new(Self {
             length: volume.length(),
+            read_only: volume.is_read_only(),
+            stops_when_full: AtomicBool::new(false),
             volume: Mutex::new(volume),
             committing: Mutex::new(()),
             deferring: AtomicBool::new(false),
@@ -69,6 +77,18 @@ impl Disk {
     /// In bytes.
     pub fn length(&self) -> u64 {
         self.length
+    }
+
+    /// See [`Volume::open_read_only`].
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
+    /// Makes the first request that finds the host full the last, as if the power had been cut. This
+    /// is for a kernel's page cache, which drops a failed write and goes on: later commits would
+    /// vouch for a file system with holes of the host's choosing.
+    pub fn stop_when_full(&self) {
+        self.stops_when_full.store(true, Relaxed);
     }
 
     /// The last commit.
@@ -126,11 +146,7 @@ impl Disk {
         work: impl FnOnce() -> Result<(), E>,
     ) -> Result<(), E> {
         self.deferring.store(true, Relaxed);
-        let result = work().inspect_err(|_| {
-            let mut volume = self.volume();
-            let cause = volume.running().err();
-            volume.stop(cause.unwrap_or(Error::Abandoned));
-        });
+        let result = work().inspect_err(|_| self.stop(Error::Abandoned));
         self.deferring.store(false, Relaxed);
         result.and_then(|()| Ok(self.flush()?))
     }
@@ -142,6 +158,13 @@ impl Disk {
 
     fn volume(&self) -> MutexGuard<'_, Volume> {
         self.volume.lock().expect("a panic has left the volume half changed")
+    }
+
+    /// An earlier cause stays.
+    fn stop(&self, error: Error) {
+        let mut volume = self.volume();
+        let cause = volume.running().err();
+        volume.stop(cause.unwrap_or(error));
     }
 
     fn change(&self, change: impl Fn(&mut Volume) -> Result<(), Error>) -> Result<(), Error> {
@@ -198,8 +221,11 @@ impl Disk {
         }
     }
 
-    /// Logs the first error of a kind, and then ever fewer.
+    /// Comes before the caller learns of `error`. It logs the first of a kind, and then ever fewer.
     fn report(&self, error: &Error) {
+        if matches!(error, Error::Full(_)) && self.stops_when_full.load(Relaxed) {
+            self.stop(error.clone());
+        }
         let counter = match error {
             Error::Damaged { .. } => &self.counters.damaged,
             Error::Full(_) => &self.counters.full,
@@ -212,7 +238,7 @@ impl Disk {
     }
 }
 
-fn care(disk: &Weak<Disk>, ownership: &Ownership) {
+fn care(disk: &Weak<Disk>, anchor: &dyn Anchor) {
     let mut asked = Instant::now();
     loop {
         thread::park_timeout(OWNERSHIP_INTERVAL.saturating_sub(asked.elapsed()));
@@ -222,11 +248,8 @@ fn care(disk: &Weak<Disk>, ownership: &Ownership) {
             _ = disk.commit();
         }
         if asked.elapsed() >= OWNERSHIP_INTERVAL {
-            let answer = ownership.confirm();
-            disk.note_contact(&answer);
-            if let Err(Error::Fenced) = answer {
-                disk.volume().stop(Error::Fenced);
-            }
+            let answer = anchor.get().map_err(Error::from);
+            disk.note_contact(&answer.and_then(|value| disk.volume().confirm(value.as_deref())));
             asked = Instant::now();
         }
     }

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 
 use rexkv_volume::BLOCK_BYTES;
 
+use crate::disk::Disk;
 use crate::wire::*;
 
 const MAX_OPTIONS: usize = 256;
@@ -15,6 +16,7 @@ const EXPORT_FLAGS: u16 = FLAG_HAS_FLAGS
     | FLAG_SEND_TRIM
     | FLAG_SEND_WRITE_ZEROES
     | FLAG_CAN_MULTI_CONN;
+const READ_ONLY_FLAGS: u16 = FLAG_HAS_FLAGS | FLAG_READ_ONLY | FLAG_CAN_MULTI_CONN;
 
 const MALFORMED: Refusal = Refusal(REP_ERR_INVALID, "the option is malformed");
 const NO_SUCH_EXPORT: Refusal = Refusal(REP_ERR_UNKNOWN, "only the default export exists");
@@ -34,7 +36,7 @@ type Replies = Vec<(u32, Vec<u8>)>;
 
 /// Gives `None` if the client only came to look.
 pub fn negotiate(
-    length: u64,
+    disk: &Disk,
     input: &mut impl Read,
     output: &mut impl Write,
 ) -> io::Result<Option<Terms>> {
@@ -44,7 +46,8 @@ pub fn negotiate(
     if flags & !u32::from(offered) != 0 {
         return Err(violation("it set unknown handshake flags"));
     }
-    let export = [&length.to_be_bytes()[..], &EXPORT_FLAGS.to_be_bytes()].concat();
+    let abilities = if disk.is_read_only() { READ_ONLY_FLAGS } else { EXPORT_FLAGS };
+    let export = [&disk.length().to_be_bytes()[..], &abilities.to_be_bytes()].concat();
     let mut terms = Terms::default();
     for _ in 0..MAX_OPTIONS {
         let (option, data) = read_option(input)?;

@@ -26,7 +26,7 @@ pub fn serve(
     negotiated: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
     let mut input = BufReader::with_capacity(64 << 10, input);
-    let Some(terms) = handshake::negotiate(disk.length(), &mut input, &mut output)? else {
+    let Some(terms) = handshake::negotiate(disk, &mut input, &mut output)? else {
         return Ok(());
     };
     negotiated()?;

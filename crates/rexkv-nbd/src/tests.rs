@@ -205,7 +205,22 @@ fn structured_replies_carry_extents_and_name_a_damaged_block() {
     let (_, kind, payload) = client.chunk();
     assert_eq!((kind, &payload[..4]), (REPLY_TYPE_ERROR, &EIO.to_be_bytes()[..]));
     assert!(String::from_utf8_lossy(&payload).contains("was altered"));
-    assert_eq!(server.connect().ask(CMD_READ, 0, 8192, 1), EIO);
+    let mut client = server.connect();
+    assert_eq!([CMD_READ, CMD_WRITE, CMD_FLUSH].map(|c| client.ask(c, 0, 1 << 20, 1)), [EIO; 3]);
+}
+
+#[test]
+fn a_read_only_disk_says_so_refuses_changes_and_fences_nobody() {
+    let server = Server::new();
+    let before = server.cluster.get().unwrap();
+    let volume = Volume::open_read_only(server.file.clone(), server.cluster.clone()).unwrap();
+    let server = Server { disk: Disk::start(volume).unwrap(), ..server };
+    let mut client = server.greet();
+    client.0.write_all(b"IHAVEOPT\0\0\0\x01\0\0\0\0").unwrap();
+    assert_eq!(client.number(8), LENGTH);
+    assert_ne!(client.number(2) as u16 & FLAG_READ_ONLY, 0);
+    assert_eq!([CMD_WRITE, CMD_TRIM, CMD_FLUSH].map(|c| client.ask(c, 0, 0, 1)), [EPERM, EPERM, 0]);
+    assert_eq!(server.cluster.get().unwrap(), before);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Requests and replies. One thread does a connection's requests in order, but hands those that
-//! need a commit to a second, so that reads go on while the cluster is away.
+//! need a commit to a second. So reads go on while the cluster is away, until a write meets a full
+//! backlog.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::ops::Range;
@@ -269,7 +270,12 @@ impl<W: Write> Replies<W> {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self(if matches!(error, Error::Full(_)) { ENOSPC } else { EIO }, error.to_string())
+        let code = match error {
+            Error::Full(_) => ENOSPC,
+            Error::NotOwner => EPERM,
+            _ => EIO,
+        };
+        Self(code, error.to_string())
     }
 }
 

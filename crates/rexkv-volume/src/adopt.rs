@@ -4,6 +4,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use aws_lc_rs::digest::{SHA256, digest};
+
 use crate::anchor::Anchor;
 use crate::blocks::Blocks;
 use crate::check::check;
@@ -64,15 +66,19 @@ impl Adoption {
     }
 
     /// How many of the anchor's commits are certainly lost. It is more if the file is a copy that
-    /// has made commits of its own.
-    pub fn commits_given_up(&self) -> u64 {
-        match &self.anchored {
-            Some(Record { root, .. }) if root.sequence == self.root.sequence => {
-                (*root != self.root).into()
-            }
-            Some(Record { root, .. }) => root.sequence.saturating_sub(self.root.sequence),
-            None => 0,
-        }
+    /// has made commits of its own. Nothing is known if the anchor is empty or behind the file.
+    pub fn commits_given_up(&self) -> Option<u64> {
+        let anchored = self.anchored.as_ref()?.root;
+        let behind = anchored.sequence.checked_sub(self.root.sequence)?;
+        Some(behind.max((anchored != self.root).into()))
+    }
+
+    /// Stands for both commits. The host can swap the file after someone has approved a plan, so
+    /// the approval must name it.
+    pub fn fingerprint(&self) -> [u8; 8] {
+        let roots = self.anchored.iter().map(|record| record.root).chain([self.root]);
+        let digest = digest(&SHA256, &roots.flat_map(|root| root.encode()).collect::<Vec<_>>());
+        *digest.as_ref().first_chunk().expect("a digest has 32 bytes")
     }
 
     /// Moves the anchor, if it has not moved since the plan. That fences any owner.

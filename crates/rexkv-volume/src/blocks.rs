@@ -92,7 +92,7 @@ impl Blocks {
             }
             match self.storage.read(run[0].slot * BLOCK, buffer.as_flattened_mut()) {
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(run[0].damaged()),
-                result => result.map_err(Error::from),
+                result => result.map_err(Error::unreadable),
             }?;
         }
         Ok(())

@@ -1,5 +1,5 @@
-//! The steps that wait for the disk or the anchor. They borrow nothing from their volume, so a
-//! server can go on reading and writing meanwhile.
+//! The step of a commit that waits for the disk and the anchor. It borrows nothing from its volume,
+//! so a server can go on reading and writing meanwhile.
 
 use std::sync::Arc;
 
@@ -36,13 +36,6 @@ pub(crate) enum Verdict {
     Stopped(Error),
 }
 
-/// A way for an idle owner to learn that it has been fenced.
-#[derive(Debug, Clone)]
-pub struct Ownership {
-    pub(crate) anchor: Arc<dyn Anchor>,
-    pub(crate) owner: [u8; 16],
-}
-
 impl Commit {
     /// Syncs the file, and only then moves the root.
     pub fn run(self) -> Outcome {
@@ -66,16 +59,6 @@ impl Commit {
             Ok(_) => Verdict::Stopped(Error::Fenced),
             Err(_) if Flaw::UnknownIsDone.is_planted() => Verdict::Committed,
             Err(error) => Verdict::InDoubt(error.into()),
-        }
-    }
-}
-
-impl Ownership {
-    /// Asks the anchor, and fails with [`Error::Fenced`] if it names another owner or none.
-    pub fn confirm(&self) -> Result<(), Error> {
-        match Record::decode(self.anchor.get()?.as_deref()) {
-            Ok(record) if record.owner == self.owner => Ok(()),
-            _ => Err(Error::Fenced),
         }
     }
 }

@@ -156,7 +156,8 @@ impl Contents {
 
     fn write_blocks(&mut self, first: u64, blocks: &[Block]) -> Result<(), Error> {
         self.relieve_cache()?;
-        // Room for the dirty pages too: data is refused before the commit of earlier data is.
+        // Room for the dirty pages too, so that data is refused before the commit of earlier data
+        // is. That holds until slots are given back: the host may then lack room for any of those.
         self.space.reserve((blocks.len() + self.map.dirty().len()) as u64)?;
         self.batch.clear();
         self.batch.extend_from_slice(blocks);

@@ -80,6 +80,13 @@ pub enum Refusal {
     NothingWhole,
 }
 
+impl Error {
+    /// The host chooses the error number, and a read must not pass for a harmless full disk.
+    pub(crate) fn unreadable(error: io::Error) -> Self {
+        Self::Io(Arc::new(error))
+    }
+}
+
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};

@@ -33,7 +33,7 @@ pub(crate) fn read(blocks: &Blocks) -> Result<Vec<Root>, Error> {
             let (found, needed) = (blocks.storage.length()?, HEADER_SLOTS * BLOCK);
             return Err(Refusal::Short { found, needed }.into());
         }
-        result => result?,
+        result => result.map_err(Error::unreadable)?,
     }
     let label = [&MAGIC[..], &blocks.key.id()].concat();
     if !headers.iter().any(|header| header.starts_with(&label)) {
@@ -49,7 +49,7 @@ pub(crate) fn read(blocks: &Blocks) -> Result<Vec<Root>, Error> {
     Ok((0..).zip(&mut headers).filter_map(open).collect())
 }
 
-/// Checks, with three reads, that the file has reached `root` and has not moved on by
+/// Checks, with four blocks, that the file has reached `root` and has not moved on by
 /// more than the one commit that a crash can leave.
 pub(crate) fn expect(blocks: &Blocks, root: &Root) -> Result<(), Error> {
     let (roots, cluster) = (read(blocks)?, root.sequence);

@@ -2,7 +2,8 @@
 //!
 //! Each batch of blocks is sealed with AES-256-GCM under a key of its own, derived from 16 random
 //! bytes, and a block's nonce is its slot. A batch writes a slot once, so a nonce repeats only if
-//! a salt does. No counter exists that could come back with the file, or run twice in a clone.
+//! a salt does. No counter exists that could come back with the file, or run twice in a copy of it.
+//! A copy of the process's memory has the generator's state, and may draw the same salt.
 
 use std::fmt;
 

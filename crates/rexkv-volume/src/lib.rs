@@ -16,7 +16,7 @@
 //! # Ok::<(), Error>(())
 //! ```
 //!
-//! Each layer uses only those below it. `docs/formats.md` gives the bytes.
+//! Each layer uses only those below it. `docs/volume-format.md` gives the bytes.
 //!
 //! | Layer | Gives |
 //! |---|---|
@@ -51,7 +51,7 @@ mod volume;
 
 pub use adopt::Adoption;
 pub use anchor::{Anchor, AnchorError, KEY_PREFIX};
-pub use commit::{Commit, Outcome, Ownership};
+pub use commit::{Commit, Outcome};
 pub use contents::Extent;
 pub use error::{Error, Refusal};
 pub use key::Key;

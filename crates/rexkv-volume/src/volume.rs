@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::anchor::Anchor;
 use crate::blocks::Blocks;
 use crate::check::check;
-use crate::commit::{Commit, Outcome, Ownership, Verdict};
+use crate::commit::{Commit, Outcome, Verdict};
 use crate::contents::{Contents, Extent};
 use crate::error::Error;
 use crate::flaw::Flaw;
@@ -29,9 +29,9 @@ const CLAIM_ATTEMPTS: usize = 8;
 ///   [`refresh`](Self::refresh), and call `own` before its first write. A reader's root stays whole
 ///   until a later one is committed, so no commit may end while anyone reads.
 ///
-/// The volume stops when `own` or `refresh` fails, and when a change or a commit fails for another
-/// reason than a wrong request, a full disk or a silent anchor. All calls then give that error,
-/// until a `refresh` has gone back to the last commit.
+/// The volume stops when `own` or `refresh` fails, and when a read, a change or a commit fails for
+/// another reason than a wrong request, a full disk or a silent anchor. All calls then give that
+/// error, until a `refresh` has gone back to the last commit.
 pub struct Volume {
     anchor: Arc<dyn Anchor>,
     blocks: Blocks,
@@ -45,6 +45,7 @@ pub struct Volume {
     /// What the anchor may hold instead of `record`.
     in_doubt: Option<Record>,
     stopped: Option<Error>,
+    read_only: bool,
 }
 
 impl Volume {
@@ -63,10 +64,11 @@ impl Volume {
         header::write(&blocks, &record.root)?;
         blocks.storage.sync()?;
         let value = record.encode();
-        if anchor.compare_and_set(None, &value)?.as_ref() != Some(&value) {
+        // Nothing may fail after the swap, or the caller would remove the file of a volume.
+        let mut volume = Self::at(blocks.storage, anchor, record)?;
+        if volume.anchor.compare_and_set(None, &value)?.as_ref() != Some(&value) {
             return Err(Error::Exists);
         }
-        let mut volume = Self::at(blocks.storage, anchor, record)?;
         volume.owning_process = Some(std::process::id());
         Ok(volume)
     }
@@ -77,12 +79,29 @@ impl Volume {
         Self::at(storage, anchor, record)
     }
 
+    /// Like [`open`](Self::open), but it can never own. So a failed read need not stop it, and the
+    /// rest of a damaged volume can be rescued.
+    pub fn open_read_only(
+        storage: Arc<dyn Storage>,
+        anchor: Arc<dyn Anchor>,
+    ) -> Result<Self, Error> {
+        Ok(Self { read_only: true, ..Self::open(storage, anchor)? })
+    }
+
+    /// Whether it came from [`open_read_only`](Self::open_read_only).
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
     /// Becomes the owner, unless this opener is. That fences the last one, and buries any commit
     /// that it left half done: only then is the space which that commit took free.
     ///
     /// If the root has moved since it was read, this goes on from the new one and returns `true`.
     pub fn own(&mut self) -> Result<bool, Error> {
         self.running()?;
+        if self.read_only {
+            return Err(Error::NotOwner);
+        }
         if self.is_owner() {
             return Ok(false);
         }
@@ -119,14 +138,14 @@ impl Volume {
     /// Reads the last commit, with this opener's changes since.
     pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
         self.range(offset, buffer.len() as u64)?;
-        self.contents.read(offset, buffer)
+        self.look(|contents| contents.read(offset, buffer))
     }
 
     /// The extent that begins at `offset`. It may be cut short, but is empty only if `length` is 0.
     pub fn extent(&mut self, offset: u64, length: u64) -> Result<Extent, Error> {
         match self.range(offset, length)? {
             range if range.is_empty() => Ok(Extent { length: 0, hole: true }),
-            range => self.contents.extent(range),
+            range => self.look(|contents| contents.extent(range)),
         }
     }
 
@@ -215,12 +234,27 @@ impl Volume {
         }
     }
 
-    /// For asking, without a borrow of the volume, whether its present owner still is.
-    pub fn ownership(&self) -> Ownership {
-        Ownership { anchor: self.anchor.clone(), owner: self.record.owner }
+    /// For asking the anchor without a borrow of the volume.
+    pub fn anchor(&self) -> Arc<dyn Anchor> {
+        self.anchor.clone()
     }
 
-    /// Makes all calls fail with `error`, as when [`Ownership::confirm`] has failed.
+    /// Stops the volume if `value`, which the anchor held lately, shows that it has been fenced.
+    /// This is how an idle owner finds out.
+    pub fn confirm(&mut self, value: Option<&[u8]>) -> Result<(), Error> {
+        let is_ours = |found: Record| {
+            let overtaken = found.root.sequence < self.record.root.sequence;
+            // A copy of this process has the same owner, and shows only by its commits.
+            let mut ours = self.in_doubt.iter().chain([&self.record]);
+            found.owner == self.record.owner && (overtaken || ours.any(|r| r.root == found.root))
+        };
+        if !Record::decode(value).is_ok_and(is_ours) {
+            self.stop(Error::Fenced);
+        }
+        self.running()
+    }
+
+    /// Makes all calls fail with `error`.
     pub fn stop(&mut self, error: Error) {
         self.stopped = Some(error);
     }
@@ -253,6 +287,7 @@ impl Volume {
             changed: false,
             in_doubt: None,
             stopped: None,
+            read_only: false,
         })
     }
 
@@ -287,7 +322,8 @@ impl Volume {
         if at_rest && record.root == self.record.root {
             self.record = record;
         } else {
-            *self = Self::at(self.blocks.storage.clone(), self.anchor.clone(), record)?;
+            let fresh = Self::at(self.blocks.storage.clone(), self.anchor.clone(), record)?;
+            *self = Self { read_only: self.read_only, ..fresh };
         }
         self.owning_process = owning_process;
         Ok(())
@@ -300,6 +336,19 @@ impl Volume {
     fn range(&self, offset: u64, length: u64) -> Result<Range<u64>, Error> {
         self.running()?;
         within(offset, length, self.length())
+    }
+
+    /// A program can take a failed read for the end of its log, as PostgreSQL does. If it could then
+    /// commit, the host would have rolled it back by damaging one block.
+    fn look<T>(
+        &mut self,
+        work: impl FnOnce(&mut Contents) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        work(&mut self.contents).inspect_err(|error| {
+            if !self.read_only {
+                self.stop(error.clone());
+            }
+        })
     }
 
     fn change<T>(

@@ -1,6 +1,5 @@
 //! What `serve` and `mount` share: ownership, signals, metrics, and the last commit.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
@@ -36,9 +35,14 @@ struct Report {
 /// The kernel frees memory by writing dirty pages to this process. So the process must neither
 /// wait for such writes when it asks for memory, nor be paged out. Threads inherit the first, so
 /// this comes before any is started.
-pub fn stay_out_of_reclaim() -> io::Result<()> {
+pub fn stay_out_of_reclaim() -> Result<(), String> {
     let locked = mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT);
-    Ok(configure_io_flusher_behavior(true).and(locked)?)
+    configure_io_flusher_behavior(true).and(locked).map_err(|error| {
+        format!(
+            "writes can stall if memory runs out: this needs CAP_SYS_RESOURCE and CAP_IPC_LOCK \
+             ({error})"
+        )
+    })
 }
 
 impl Daemon {

@@ -138,7 +138,8 @@ pub fn grow(options: &Options, Sized { target, size }: &Sized) -> Result<(), Fai
         // Taking ownership can bring a half-done commit to light.
         never_shrink(&volume)?;
         let grown = volume.set_length(*size).and_then(|()| volume.commit());
-        grown.map_err(|error| target.unchanged(error))?;
+        let effect = "its data is as it was, and any earlier owner is fenced";
+        grown.map_err(|error| target.explain(error, effect))?;
     }
     note!("Volume {} has {}.", target.name, BinaryBytes(*size));
     Ok(())
@@ -146,14 +147,23 @@ pub fn grow(options: &Options, Sized { target, size }: &Sized) -> Result<(), Fai
 
 pub fn delete(options: &Options, Delete { name, destroy_data }: &Delete) -> Result<(), Failure> {
     let anchor = ClusterAnchor::connect(options, name)?;
-    let used = BinaryBytes(record(&anchor, name)?.summary().used_bytes);
+    let doomed = record(&anchor, name)?;
     if !destroy_data {
+        let used = BinaryBytes(doomed.summary().used_bytes);
         return Err(Failure::usage(format!(
             "deleting volume {name} destroys its key, and with that {used} of data\n  \
              nothing was changed; pass --destroy-data to go ahead"
         )));
     }
-    _ = anchor.client.delete_if(&anchor.key, Expect::Present)?;
+    // Its owner may go on committing, but a new volume of the same name must be left alone.
+    let is_doomed = |value: &Vec<u8>| {
+        Record::decode(Some(value)).is_ok_and(|r| r.key().as_bytes() == doomed.key().as_bytes())
+    };
+    let mut found = anchor.client.get(&anchor.key)?;
+    while let Some(value) = found.filter(is_doomed) {
+        let swap = anchor.client.delete_if(&anchor.key, Expect::Value(&value))?;
+        found = swap.previous.filter(|_| !swap.applied);
+    }
     note!("Deleted volume {name}. Its file is of no more use, and can be removed.");
     Ok(())
 }

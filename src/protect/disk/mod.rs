@@ -9,6 +9,8 @@ mod serve;
 mod size;
 mod target;
 
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+
 use crate::failure::Failure;
 use crate::options::Options;
 
@@ -25,6 +27,9 @@ enum Action {
     /// Mount a volume as ext4 until SIGTERM, formatting it if it was never written. Needs root
     Mount(mount::Args),
     /// Serve a volume by NBD on a Unix socket until SIGTERM
+    ///
+    /// Clients must not reconnect by themselves: a restart loses writes that were not flushed, as a
+    /// power cut does, and they would not notice.
     Serve(serve::Args),
     /// Read and verify every block of a volume that is not in use
     ///
@@ -43,6 +48,8 @@ enum Action {
 }
 
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    // A core file would put a volume's key on the host's disk.
+    set_dumpable_behavior(DumpableBehavior::NotDumpable).map_err(Failure::usage)?;
     match args.action {
         Action::Create(args) => manage::create(options, &args),
         Action::Mount(args) => mount::run(options, &args),

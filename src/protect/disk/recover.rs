@@ -29,9 +29,10 @@ pub struct Adopt {
     /// What `export-key` wrote; needed if the cluster does not know the volume
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
-    /// Give up every commit that the file lacks. Without this, only say what would happen
-    #[arg(long)]
-    accept_rollback: bool,
+    /// Give up every commit that the file lacks. Without this, only print what would happen, and
+    /// the PLAN that stands for it
+    #[arg(long, value_name = "PLAN")]
+    accept_rollback: Option<String>,
 }
 
 pub fn export_key(options: &Options, args: &ExportKey) -> Result<(), Failure> {
@@ -45,7 +46,7 @@ pub fn export_key(options: &Options, args: &ExportKey) -> Result<(), Failure> {
 pub fn adopt(options: &Options, args: &Adopt) -> Result<(), Failure> {
     let (target, key) = (&args.target, args.key_file.as_deref().map(read_key).transpose()?);
     let anchor = ClusterAnchor::connect(options, &target.name)?;
-    let access = if args.accept_rollback { Access::Write } else { Access::Read };
+    let access = if args.accept_rollback.is_some() { Access::Write } else { Access::Read };
     let (file, bar) = (target.lock(&anchor, access)?, progress(Some(0), "MiB"));
     let planned = Adoption::plan(file, anchor, key, advance(&bar));
     bar.finish_and_clear();
@@ -60,18 +61,28 @@ pub fn adopt(options: &Options, args: &Adopt) -> Result<(), Failure> {
     let found = adoption.found().commits;
     say!("{} is whole at commit {found}.", target.file.display());
     match adoption.anchored() {
-        Some(anchored) => say!(
-            "The cluster is at commit {}. Adopting gives up at least {}.",
-            anchored.commits,
-            count(adoption.commits_given_up() as usize, "commit")
-        ),
-        None => say!("The cluster has no record. Adopting gives up any later commits, uncounted."),
+        Some(anchored) => say!("The cluster is at commit {}.", anchored.commits),
+        None => say!("The cluster has no record of the volume."),
     }
-    if !args.accept_rollback {
-        return Err(Failure::usage(
-            "nothing can show that the host did not choose this file\n  \
-             nothing was changed; pass --accept-rollback to adopt it",
-        ));
+    match adoption.commits_given_up() {
+        Some(lost) => say!("Adopting gives up at least {}.", count(lost as usize, "commit")),
+        None => say!("Adopting gives up any commits that the file lacks, and none can be counted."),
+    }
+    let plan = hex::encode(adoption.fingerprint());
+    match &args.accept_rollback {
+        Some(accepted) if *accepted == plan => {}
+        Some(accepted) => {
+            return Err(Failure::refused(format!(
+                "this is not plan {accepted}: the file or the cluster is not what it was then\n  \
+                 nothing was changed; run this without --accept-rollback, and look again"
+            )));
+        }
+        None => {
+            return Err(Failure::usage(format!(
+                "nothing can show that the host did not choose this file\n  \
+                 nothing was changed; to adopt it, pass --accept-rollback {plan}"
+            )));
+        }
     }
     adoption.apply().map_err(|error| target.unchanged(error))?;
     note!("Volume {} is now at commit {found}.", target.name);

@@ -16,17 +16,22 @@ pub struct Args {
     /// The Unix socket, of mode 0600. Clients use nbd+unix:///?socket=PATH
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
+    /// Take no ownership, and go on after a damaged block, so that the rest can be rescued
+    #[arg(long)]
+    read_only: bool,
     #[command(flatten)]
     service: Service,
 }
 
-pub fn run(options: &Options, Args { target, socket, service }: &Args) -> Result<(), Failure> {
+pub fn run(options: &Options, args: &Args) -> Result<(), Failure> {
+    let Args { target, socket, read_only, service } = args;
     // It matters only if this machine's kernel is the client, which takes root too.
-    if rustix::process::geteuid().is_root() {
-        _ = stay_out_of_reclaim();
-    }
+    let protected = rustix::process::geteuid().is_root().then(stay_out_of_reclaim);
     service.start();
-    let volume = target.open(options, Access::Write)?;
+    if let Some(Err(warning)) = protected {
+        tracing::warn!("{warning}");
+    }
+    let volume = target.open(options, if *read_only { Access::Read } else { Access::Write })?;
     let shown = socket.display();
     let cannot = |error| Failure::usage(format!("cannot listen on {shown}: {error}"));
     let listener = Listener::bind(socket).map_err(cannot)?;

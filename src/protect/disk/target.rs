@@ -32,7 +32,8 @@ impl Target {
     pub fn open(&self, options: &Options, access: Access) -> Result<Volume, Failure> {
         let anchor = ClusterAnchor::connect(options, &self.name)?;
         let file = self.lock(&anchor, access)?;
-        Volume::open(file, anchor).map_err(|error| self.unchanged(error))
+        let open = if access == Access::Write { Volume::open } else { Volume::open_read_only };
+        open(file, anchor).map_err(|error| self.unchanged(error))
     }
 
     /// The lock stops accidents, and not a host that copies the file.
@@ -81,7 +82,8 @@ impl Target {
         }
     }
 
-    fn explain(&self, error: Error, effect: &str) -> Failure {
+    /// `effect` says what has become of the volume.
+    pub fn explain(&self, error: Error, effect: &str) -> Failure {
         let subject = format!("volume {} in {}", self.name, self.file.display());
         explain(subject, &error, effect)
     }

@@ -16,11 +16,14 @@ impl Nbd {
         Self(socket)
     }
 
-    pub fn read(&mut self, offset: u64, length: usize) -> Vec<u8> {
-        assert_eq!(self.ask(0, offset, length, &[]), 0);
+    /// Fails with the error number.
+    pub fn try_read(&mut self, offset: u64, length: usize) -> Result<Vec<u8>, u8> {
+        if let error @ 1.. = self.ask(0, offset, length, &[]) {
+            return Err(error);
+        }
         let mut bytes = vec![0; length];
         self.0.read_exact(&mut bytes).unwrap();
-        bytes
+        Ok(bytes)
     }
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {

@@ -17,14 +17,12 @@ fn disk(cluster: &Cluster, verb: &str, file: &str, flags: &[&str]) -> Ran {
 
 fn with_volume() -> Cluster {
     let cluster = Cluster::rex();
-    create(&cluster);
+    create(&cluster).exits(0);
     cluster
 }
 
 fn create(cluster: &Cluster) -> Ran {
-    let ran = disk(cluster, "create", "file", &["--size", "64MiB"]);
-    ran.exits(0);
-    ran
+    disk(cluster, "create", "file", &["--size", "64MiB"])
 }
 
 fn serve(cluster: &Cluster, file: &str, flags: &[&str]) -> (Process, Nbd) {
@@ -61,11 +59,16 @@ fn store(cluster: &Cluster, file: &str, bytes: &[u8]) {
 }
 
 fn load(cluster: &Cluster, file: &str) -> Vec<u8> {
-    serve(cluster, file, &[]).1.read(0, 3)
+    serve(cluster, file, &[]).1.try_read(0, 3).unwrap()
 }
 
 fn copy(cluster: &Cluster, from: &str, to: &str) {
     fs::copy(cluster.path(from), cluster.path(to)).unwrap();
+}
+
+/// The word with which to accept what `adopt` has proposed.
+fn planned(proposal: &Ran) -> String {
+    proposal.exits(2).stderr.split_whitespace().last().unwrap().into()
 }
 
 #[test]
@@ -132,12 +135,21 @@ fn a_wrong_file_is_refused_unchanged_and_the_owner_goes_on() {
 }
 
 #[test]
-fn check_finds_an_altered_data_block() {
+fn an_altered_block_fails_a_check_stops_an_owner_and_can_be_read_around() {
     let cluster = with_volume();
     store(&cluster, "file", &[1; 1 << 20]);
     let file = File::options().write(true).open(cluster.path("file")).unwrap();
     file.write_all_at(b"not what it was", 100 * 4096).unwrap();
     disk(&cluster, "check", "file", &[]).exits(5).says("block at byte 409600");
+
+    let (mut owner, mut nbd) = serve(&cluster, "file", &[]);
+    assert_eq!(nbd.try_read(0, 1 << 20), Err(5));
+    assert_eq!(owner.exit_code(), Some(5));
+
+    let (rescuer, mut nbd) = serve(&cluster, "file", &["--read-only"]);
+    let blocks: Vec<_> = (0..256).flat_map(|index| nbd.try_read(index * 4096, 4096)).collect();
+    assert!(blocks == [[1; 4096]; 255]);
+    assert_eq!(stop(rescuer), Some(0));
 }
 
 #[test]
@@ -156,12 +168,15 @@ fn of_two_copies_only_one_commits() {
 #[test]
 fn adopting_needs_a_flag_and_a_new_cluster_needs_the_key() {
     let cluster = with_volume();
+    copy(&cluster, "file", "empty");
     store(&cluster, "file", b"old");
     copy(&cluster, "file", "backup");
     store(&cluster, "file", b"new");
-    disk(&cluster, "adopt", "backup", &[]).exits(2).says("gives up at least 1 commit.");
+    let plan = planned(disk(&cluster, "adopt", "backup", &[]).says("gives up at least 1 commit."));
+    // The host shows one file for approval, and another for the adoption.
+    disk(&cluster, "adopt", "empty", &["--accept-rollback", &plan]).exits(5).says("not plan");
     assert_eq!(load(&cluster, "file"), b"new");
-    disk(&cluster, "adopt", "backup", &["--accept-rollback"]).exits(0);
+    disk(&cluster, "adopt", "backup", &["--accept-rollback", &plan]).exits(0);
     assert_eq!(load(&cluster, "backup"), b"old");
 
     let export = ["disk", "export-key", "db", "--key-file", &cluster.file("key")];
@@ -170,15 +185,16 @@ fn adopting_needs_a_flag_and_a_new_cluster_needs_the_key() {
     assert_eq!(fs::metadata(cluster.path("key")).unwrap().mode() & 0o777, 0o600);
     let fresh = Cluster::durable();
     fs::copy(cluster.path("file"), fresh.path("file")).unwrap();
-    disk(&fresh, "adopt", "file", &["--accept-rollback"]).exits(2).says("--key-file");
-    disk(&fresh, "adopt", "file", &["--accept-rollback", "--key-file", export[4]]).exits(0);
+    disk(&fresh, "adopt", "file", &[]).exits(2).says("--key-file");
+    let plan = planned(disk(&fresh, "adopt", "file", &export[3..]).says("none can be counted"));
+    disk(&fresh, "adopt", "file", &["--accept-rollback", &plan, "--key-file", export[4]]).exits(0);
     assert_eq!(load(&fresh, "file"), b"new");
 }
 
 #[test]
 fn create_warns_only_if_the_cluster_keeps_no_disks() {
-    create(&Cluster::rex()).says("a rex cluster keeps nothing on disk").says("export-key");
+    create(&Cluster::rex()).exits(0).says("a rex cluster keeps nothing on disk").says("export-key");
     for cluster in [Cluster::hybrid, Cluster::durable] {
-        assert!(!create(&cluster()).stderr.contains("warning"));
+        assert!(!create(&cluster()).exits(0).stderr.contains("warning"));
     }
 }

@@ -66,7 +66,7 @@ fn no_flush_fails_while_each_replica_restarts() {
 #[test]
 fn a_flush_waits_through_a_blackout_and_is_kept_after_the_revival() {
     let (mut cluster, probe) = (Cluster::hybrid(), Probe::new());
-    create(&cluster);
+    create(&cluster).exits(0);
     let (server, nbd) = serve_impatiently(&cluster, &probe);
     cluster.kill_all();
     let flush = stalled_flush(nbd, &probe, b"one");

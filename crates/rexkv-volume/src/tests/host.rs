@@ -20,6 +20,8 @@ pub struct DiskState {
     pub failure_rate: f64,
     /// Whether the host has no room left.
     pub full: bool,
+    /// The error with which every read fails.
+    pub unreadable: Option<ErrorKind>,
     /// What reads see.
     pub cache: MemoryFile,
     durable: MemoryFile,
@@ -51,6 +53,7 @@ impl Disk {
             random: Rng::with_seed(seed),
             failure_rate: 0.0,
             full: false,
+            unreadable: None,
             cache: bytes.clone().into(),
             durable: bytes.into(),
             unsynced: Vec::new(),
@@ -110,7 +113,8 @@ impl Storage for Disk {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.state().cache.read(offset, buffer)
+        let disk = self.state();
+        disk.unreadable.map_or_else(|| disk.cache.read(offset, buffer), |kind| Err(kind.into()))
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -6,6 +6,10 @@ use super::{copy, created, put, read};
 use crate::memory::{MemoryAnchor, MemoryFile};
 use crate::{Adoption, Anchor, BLOCK, BLOCK_BYTES, Error, Record, Refusal, Storage, Volume};
 
+fn confirm(volume: &mut Volume) -> Result<(), Error> {
+    volume.confirm(volume.anchor().get()?.as_deref())
+}
+
 #[test]
 fn a_refused_open_says_why_changes_nothing_and_fences_nobody() {
     let (mut owner, file, anchor) = created(1 << 20);
@@ -35,10 +39,9 @@ fn of_two_copies_only_the_later_owner_commits() {
     let (mut first, file, anchor) = created(1 << 20);
     let mut second = Volume::open(copy(&file), anchor).unwrap();
     assert!(matches!(second.write(0, b"early"), Err(Error::NotOwner)));
-    first.ownership().confirm().unwrap();
+    confirm(&mut first).unwrap();
     second.own().unwrap();
 
-    assert!(matches!(first.ownership().confirm(), Err(Error::Fenced)));
     first.write(0, b"first").unwrap();
     assert!(matches!(first.commit(), Err(Error::Fenced)));
     assert!(matches!(read(&mut first, 0, 1), Err(Error::Fenced)));
@@ -48,13 +51,26 @@ fn of_two_copies_only_the_later_owner_commits() {
 }
 
 #[test]
+fn a_twin_with_the_same_owner_finds_out_that_the_root_has_moved() {
+    let (mut first, file, anchor) = created(1 << 20);
+    let mut twin = Volume::open(copy(&file), anchor.clone()).unwrap();
+    let overtaken = anchor.get().unwrap();
+    first.write(0, b"first").unwrap();
+    let outcome = first.begin_commit().unwrap().unwrap().run();
+    confirm(&mut first).unwrap();
+    first.end_commit(outcome).unwrap();
+    first.confirm(overtaken.as_deref()).unwrap();
+    assert!(matches!(confirm(&mut twin), Err(Error::Fenced)));
+}
+
+#[test]
 fn openers_of_one_file_take_turns_and_a_refresh_drops_what_was_not_committed() {
     let (mut first, file, anchor) = created(0);
     let mut second = Volume::open(file, anchor).unwrap();
     first.set_length(5).unwrap();
     put(&mut first, 0, b"hello");
     assert!(second.refresh().unwrap());
-    first.ownership().confirm().unwrap();
+    confirm(&mut first).unwrap();
 
     second.own().unwrap();
     second.set_length(2).unwrap();
@@ -76,13 +92,14 @@ fn adopting_an_old_copy_counts_the_loss_and_fences_the_owner() {
     (0..3).for_each(|_| put(&mut owner, 0, b"new"));
 
     let adoption = Adoption::plan(backup.clone(), anchor.clone(), None, |_, _| ()).unwrap();
-    assert_eq!(adoption.commits_given_up(), 3);
-    owner.ownership().confirm().unwrap();
+    assert_eq!(adoption.commits_given_up(), Some(3));
+    confirm(&mut owner).unwrap();
     adoption.apply().unwrap();
-    assert!(owner.ownership().confirm().is_err());
+    assert!(matches!(confirm(&mut owner), Err(Error::Fenced)));
     assert_eq!(read(&mut Volume::open(backup, anchor.clone()).unwrap(), 0, 3).unwrap(), b"old");
-    let ahead = Volume::open(file, anchor);
+    let ahead = Volume::open(file.clone(), anchor.clone());
     assert!(matches!(ahead, Err(Error::Refused(Refusal::Newer { file: 4, cluster: 1 }))));
+    assert_eq!(Adoption::plan(file, anchor, None, |_, _| ()).unwrap().commits_given_up(), None);
 }
 
 #[test]
@@ -110,7 +127,7 @@ fn adopting_mends_a_header_and_loses_nothing() {
     file.write(BLOCK + 100, b"damage").unwrap();
     assert!(Volume::open(file.clone(), anchor.clone()).is_err());
     let adoption = Adoption::plan(file.clone(), anchor.clone(), None, |_, _| ()).unwrap();
-    assert_eq!(adoption.commits_given_up(), 0);
+    assert_eq!(adoption.commits_given_up(), Some(0));
     adoption.apply().unwrap();
     assert_eq!(read(&mut Volume::open(file, anchor).unwrap(), 0, 4).unwrap(), b"kept");
 }

@@ -1,5 +1,6 @@
 mod host;
 mod lifecycle;
+mod reads;
 mod room;
 mod sample;
 mod simulation;

@@ -15,8 +15,8 @@ use super::{fuse, tool};
 // In a site's private directory.
 const FUSE_DIR: &str = "fuse";
 const NBD_SOCKET: &str = "nbd.sock";
-/// A link to the NBD device, since nothing in the kernel tells whose it is.
-const NBD_LINK: &str = "nbd-device";
+/// Names the NBD device and the process that set it up, by which the kernel tells whose it is.
+const NBD_NOTE: &str = "nbd-device";
 
 pub enum Device {
     Nbd { path: PathBuf, _listener: Listener },
@@ -67,7 +67,8 @@ impl Device {
         let path = printed.split_whitespace().find(|word| word.starts_with("/dev/nbd"));
         let path =
             PathBuf::from(path.ok_or_else(|| io::Error::other("nbd-client named no device"))?);
-        std::os::unix::fs::symlink(&path, site.private.join(NBD_LINK))?;
+        let pid = attribute(&path, "pid").unwrap_or_default();
+        fs::write(site.private.join(NBD_NOTE), format!("{} {pid}", path.display()))?;
         Ok(Self::Nbd { path, _listener: listener })
     }
 
@@ -78,7 +79,11 @@ impl Device {
             io::Error::other(format!("cannot attach the disk by NBD, nor by FUSE: {error}"))
         })?;
         let words = ["losetup", "--find", "--show", "--sector-size", "4096", "--direct-io=on"];
-        let path = tool::run(&words, &dir.join(fuse::FILE_NAME), 0)?.into();
+        let path = PathBuf::from(tool::run(&words, &dir.join(fuse::FILE_NAME), 0)?);
+        // The kernel can fall back in silence, and would then fill a failed read with zeros.
+        if attribute(&path, "loop/dio").as_deref() != Some("1") {
+            return Err(io::Error::other("the kernel's loop driver refuses direct I/O on FUSE"));
+        }
         Ok(Self::Loop { path, _session: session })
     }
 }
@@ -94,11 +99,15 @@ impl fmt::Display for Device {
 pub fn clear_remains(site: &Site) -> io::Result<()> {
     // The users of a dead mount may be on their way out.
     let deadline = Instant::now() + Duration::from_secs(3);
-    let (link, fuse_dir) = (site.private.join(NBD_LINK), site.private.join(FUSE_DIR));
-    // If it is not mounted here, someone may have freed the device and given it to another.
-    if let Some(device) = fs::read_link(&link).ok().filter(|device| site.is_mounted_from(device)) {
-        site.unmount(&device, deadline)?;
-        disconnect_nbd(&device)?;
+    let (note, fuse_dir) = (site.private.join(NBD_NOTE), site.private.join(FUSE_DIR));
+    // Someone may have freed the device and given it to another.
+    if let Some((device, pid)) = fs::read_to_string(&note).unwrap_or_default().split_once(' ')
+        && attribute(device.as_ref(), "pid").as_deref() == Some(pid)
+    {
+        // This comes first: only it fails the requests that the dead server never answered, and
+        // an unmount would wait for those.
+        disconnect_nbd(device.as_ref())?;
+        site.unmount(device.as_ref(), deadline)?;
     }
     for entry in fs::read_dir("/sys/block")?.flatten() {
         let backing = fs::read_to_string(entry.path().join("loop/backing_file"));
@@ -109,9 +118,14 @@ pub fn clear_remains(site: &Site) -> io::Result<()> {
         }
     }
     _ = unmount(&fuse_dir, UnmountFlags::DETACH);
-    _ = [fs::remove_dir(fuse_dir), fs::remove_file(link)];
+    _ = [fs::remove_dir(fuse_dir), fs::remove_file(note)];
     _ = fs::remove_file(site.private.join(NBD_SOCKET));
     Ok(())
+}
+
+fn attribute(device: &Path, name: &str) -> Option<String> {
+    let file = Path::new("/sys/block").join(device.file_name()?).join(name);
+    fs::read_to_string(file).ok().map(|text| text.trim().to_owned())
 }
 
 fn disconnect_nbd(device: &Path) -> io::Result<()> {

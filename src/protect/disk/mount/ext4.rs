@@ -7,6 +7,8 @@ use rexkv_nbd::Disk;
 
 use super::tool;
 
+pub const SUPERBLOCK_OFFSET: u64 = 1024;
+pub const SUPERBLOCK_BYTES: usize = 1024;
 /// ext4 leaves a tail unused that has no room for a group's tables, so less is no sign of growth.
 const LEAST_GROWTH_BYTES: u64 = 32 << 20;
 
@@ -20,13 +22,9 @@ pub fn mount(disk: &Disk, device: &Path, dir: &Path) -> Result<(), Box<dyn Error
         tracing::info!("formatting the volume, which was never written");
         disk.atomically(|| run(&["mkfs.ext4", "-q", "-b", "4096", "-E", "nodiscard"], 0))?;
     }
-    let mut superblock = [0; 1024];
-    disk.read(1024, &mut superblock)?;
-    let length = length(&superblock).ok_or(
-        "the volume holds something other than ext4, and only a new one is formatted\n  \
-         its data was not changed; reach it with `rexkv disk serve`",
-    )?;
-    if disk.length().saturating_sub(length) >= LEAST_GROWTH_BYTES {
+    let mut superblock = [0; SUPERBLOCK_BYTES];
+    disk.read(SUPERBLOCK_OFFSET, &mut superblock)?;
+    if disk.length().saturating_sub(length(&superblock)?) >= LEAST_GROWTH_BYTES {
         tracing::info!("growing the file system to the size of the volume");
         // Exit code 1 is for a replayed journal, or other safe repairs.
         disk.atomically(|| run(&["e2fsck", "-f", "-p"], 1).and_then(|()| run(&["resize2fs"], 0)))?;
@@ -35,11 +33,15 @@ pub fn mount(disk: &Disk, device: &Path, dir: &Path) -> Result<(), Box<dyn Error
     Ok(tool::run(&words, dir, 0).map(drop)?)
 }
 
-/// The size of the file system in bytes, if this is a superblock of ext4.
-fn length(superblock: &[u8; 1024]) -> Option<u64> {
+/// The size of the file system in bytes.
+pub fn length(superblock: &[u8; SUPERBLOCK_BYTES]) -> Result<u64, &'static str> {
     let field = |offset: usize| u64::from(u32::from_le_bytes(superblock.as_chunks().0[offset / 4]));
     let (magic, log_block_size, is_64_bit) =
         (field(0x38) & 0xFFFF, field(0x18), field(0x60) & 0x80);
     let blocks = field(0x04) | if is_64_bit == 0 { 0 } else { field(0x150) << 32 };
-    (magic == 0xEF53 && log_block_size <= 6).then(|| blocks.saturating_mul(1024 << log_block_size))
+    let is_ext4 = magic == 0xEF53 && log_block_size <= 6;
+    is_ext4.then(|| blocks.saturating_mul(1024 << log_block_size)).ok_or(
+        "the volume holds something other than ext4, and only a new one is formatted\n  \
+         its data was not changed; reach it with `rexkv disk serve`",
+    )
 }

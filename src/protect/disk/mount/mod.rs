@@ -7,7 +7,6 @@ mod site;
 mod tool;
 
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use rexkv_nbd::Disk;
@@ -36,27 +35,35 @@ pub fn run(options: &Options, Args { target, dir, service }: &Args) -> Result<()
     }
     let protected = stay_out_of_reclaim();
     service.start();
-    let volume = target.open(options, Access::Write)?;
+    let mut volume = target.open(options, Access::Write)?;
+    if volume.summary().written {
+        let mut superblock = [0; ext4::SUPERBLOCK_BYTES];
+        let read = volume.read(ext4::SUPERBLOCK_OFFSET, &mut superblock);
+        read.map_err(|error| target.unchanged(error))?;
+        ext4::length(&superblock).map_err(Failure::usage)?;
+    }
     let site = Site::claim(dir, &target.file).map_err(Failure::usage)?;
     device::clear_remains(&site).map_err(Failure::unavailable)?;
     let daemon = Daemon::start(options, service, target, volume)?;
-    if let Err(error) = protected {
-        tracing::warn!(
-            "writes can stall if memory runs out: this needs CAP_SYS_RESOURCE and CAP_IPC_LOCK \
-             ({error})"
-        );
+    daemon.disk.stop_when_full();
+    if let Err(warning) = protected {
+        tracing::warn!("{warning}");
     }
 
     let device = Device::attach(&daemon.disk, &site).map_err(Failure::usage)?;
+    let bare = site.bare_dir();
     if let Err(error) = ext4::mount(&daemon.disk, device.path(), &site.dir) {
         _ = device.detach(&site, Instant::now());
         return Err(blame(error, &daemon.disk, target));
     }
+    bare.set_immutable(true);
     tracing::info!("volume {} is mounted at {} through {device}", target.name, site.dir.display());
 
     let detached = device.detach(&site, daemon.wait());
     daemon.finish(target)?;
-    detached.map_err(Failure::unavailable)
+    detached.map_err(Failure::unavailable)?;
+    bare.set_immutable(false);
+    Ok(())
 }
 
 /// The system's programs see only an I/O error. The disk knows what was behind it.
@@ -64,12 +71,6 @@ fn blame(error: Box<dyn std::error::Error>, disk: &Disk, target: &Target) -> Fai
     match (error.downcast::<Error>(), disk.running()) {
         (Ok(cause), _) => target.interrupted(*cause),
         (_, Err(cause)) if !matches!(cause, Error::Abandoned) => target.interrupted(cause),
-        (Err(error), _) if disk.counters().damaged.load(Relaxed) > 0 => {
-            Failure::refused(format!("{error}\n  the file was altered: see `rexkv disk check`"))
-        }
-        (Err(error), _) if disk.counters().full.load(Relaxed) > 0 => {
-            Failure::unavailable(format!("{error}\n  the disk that holds the file is full"))
-        }
         (Err(error), _) => Failure::usage(error),
     }
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use rexkv_files::in_file;
+use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use super::tool;
 
@@ -22,6 +23,9 @@ pub struct Site {
     pub private: PathBuf,
     _lock: File,
 }
+
+/// The directory that a mount hides.
+pub struct BareDir(io::Result<File>);
 
 impl Site {
     pub fn claim(dir: &Path, file: &Path) -> io::Result<Self> {
@@ -45,7 +49,12 @@ impl Site {
         }
     }
 
-    pub fn is_mounted_from(&self, device: &Path) -> bool {
+    /// Only while nothing of ours is mounted.
+    pub fn bare_dir(&self) -> BareDir {
+        BareDir(File::open(&self.dir))
+    }
+
+    fn is_mounted_from(&self, device: &Path) -> bool {
         let (dir, device) = (self.dir.metadata(), device.metadata());
         dir.is_ok_and(|dir| device.is_ok_and(|device| dir.dev() == device.rdev()))
     }
@@ -69,6 +78,18 @@ impl Site {
             std::thread::sleep(Duration::from_millis(200));
         }
         Ok(())
+    }
+}
+
+impl BareDir {
+    /// After a crash or a refusal, a program must not find an empty directory and start afresh in
+    /// it, in plaintext. Not every file system has the flag.
+    pub fn set_immutable(&self, immutable: bool) {
+        let Ok(dir) = &self.0 else { return };
+        _ = ioctl_getflags(dir).and_then(|mut flags| {
+            flags.set(IFlags::IMMUTABLE, immutable);
+            ioctl_setflags(dir, flags)
+        });
     }
 }
 
