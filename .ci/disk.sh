@@ -286,7 +286,7 @@ def kernel(file, name):
 for limit in "dirty_ratio", "dirty_background_ratio":
     print(100, file=open("/proc/sys/vm/" + limit, "w"), flush=True)
 held = b"x" * ((kernel("meminfo", "MemAvailable") - (48 << 10)) << 10)
-file, length = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 400 << 20
+file, length = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 150 << 20
 os.ftruncate(file, length)
 pages, before = mmap.mmap(file, length), kernel("vmstat", "pgscan_direct")
 for offset in range(0, length, 4096):
