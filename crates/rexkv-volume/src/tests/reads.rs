@@ -8,6 +8,8 @@ use super::{put, read};
 use crate::memory::MemoryAnchor;
 use crate::{Anchor, BLOCK, Error, Volume};
 
+type Request = fn(&mut Volume) -> Result<(), Error>;
+
 /// A new owner of a volume with one commit, of which it has cached nothing.
 fn reopened() -> (Volume, Arc<Disk>, Arc<MemoryAnchor>) {
     let (disk, anchor) = (Arc::new(Disk::holding(Vec::new(), 1)), Arc::<MemoryAnchor>::default());
@@ -19,7 +21,7 @@ fn reopened() -> (Volume, Arc<Disk>, Arc<MemoryAnchor>) {
 
 #[test]
 fn after_a_failed_read_nothing_is_committed() {
-    let requests: [fn(&mut Volume) -> Result<(), Error>; 3] = [
+    let requests: [Request; 3] = [
         |volume| read(volume, 0, 3).map(drop),
         |volume| volume.extent(0, 3).map(drop),
         |volume| volume.write(BLOCK, &[1; BLOCK as usize]),

@@ -47,7 +47,7 @@ fn ten_random_overwrites_leave_the_file_near_the_size_of_its_data() {
 
 #[test]
 fn a_file_of_several_groups_is_overwritten_and_given_back() {
-    let (mebibytes, chunk) = ((GROUP_SLOTS * BLOCK >> 20) + 8, vec![1; 1 << 20]);
+    let (mebibytes, chunk) = (((GROUP_SLOTS * BLOCK) >> 20) + 8, vec![1; 1 << 20]);
     let (mut volume, file, anchor) = created(mebibytes << 20);
     (0..mebibytes).for_each(|index| volume.write(index << 20, &chunk).unwrap());
     (0..24).for_each(|index| put(&mut volume, index << 20, &chunk));
