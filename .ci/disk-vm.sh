@@ -47,7 +47,7 @@ exec switch_root /host /bin/sh -c '$PWD/.ci/disk.sh $rexkv ${checks:-mounting ki
 END
 chmod +x "$initrd/init"
 (cd "$initrd" && find . | "$tools/bin/busybox" cpio -o -H newc) >"$scratch/initrd.cpio"
-/usr/sbin/mkfs.ext4 -q "$scratch/disk" 8G
+/usr/sbin/mkfs.ext4 -q "$scratch/disk" 8G >/dev/null
 
 timeout 30m "$tools/usr/bin/qemu-system-x86_64" -L "$tools/usr/share/qemu" -L "$tools/usr/share/seabios" \
     -accel tcg -cpu max -m 384 -nodefaults -display none -serial stdio -no-reboot \
