@@ -1,11 +1,13 @@
 //! What many subcommands share: the global flags, those of a service, and the runtime.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
 use clap::ValueEnum;
-use rexkv_client::Client;
+use rexkv_anchor::ClusterAnchor;
+use rexkv_client::{Client, blocking};
 use rexkv_net::{Address, Config};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
@@ -77,6 +79,12 @@ impl Options {
 
     pub async fn client(&self) -> Result<Client, Failure> {
         Ok(Client::connect(self.config_path()?).await?.with_timeout(self.timeout()))
+    }
+
+    /// The anchor of the volume with this name.
+    pub fn anchor(&self, name: &str) -> Result<Arc<ClusterAnchor>, Failure> {
+        let client = blocking::Client::connect(self.config_path()?)?.with_timeout(self.timeout());
+        Ok(Arc::new(ClusterAnchor::new(client, name)))
     }
 }
 

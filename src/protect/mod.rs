@@ -3,6 +3,7 @@
 mod disk;
 mod gateway;
 mod guard;
+mod sqlite;
 
 use crate::failure::Failure;
 use crate::options::{Options, block_on};
@@ -11,6 +12,13 @@ use crate::options::{Options, block_on};
 pub enum Command {
     /// Keep an encrypted disk that cannot be rolled back
     Disk(disk::Args),
+    /// Run a program with SQLite databases that cannot be rolled back
+    ///
+    /// The program must link SQLite as a shared library. It takes the place of this process, so
+    /// signals reach it, and the exit code is its own.
+    Run(sqlite::run::Args),
+    /// Move a SQLite database into protection, or out of it
+    Sqlite(sqlite::Args),
     /// Detect the rollback of a file or a directory tree
     Guard(guard::Args),
     /// Serve the Redis protocol, for clients in any language
@@ -20,6 +28,8 @@ pub enum Command {
 pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
     match command {
         Command::Disk(args) => disk::run(options, args),
+        Command::Run(args) => sqlite::run::run(options, args),
+        Command::Sqlite(args) => sqlite::run(options, args),
         Command::Guard(args) => block_on(guard::run(options, args)),
         Command::Gateway(args) => gateway::run(options, args),
     }

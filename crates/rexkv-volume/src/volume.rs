@@ -125,6 +125,22 @@ impl Volume {
         Ok(self.record.root != seen)
     }
 
+    /// Drops what is not committed, without asking the anchor. While a commit is in doubt it does
+    /// nothing, and returns `false`.
+    pub fn abandon(&mut self) -> Result<bool, Error> {
+        match self.in_doubt {
+            Some(_) => Ok(false),
+            None => self.follow(Some(&self.record.encode())).map(|()| true),
+        }
+    }
+
+    /// Checks the file as opening does. Returns whether it shows a commit that the anchor did not
+    /// hold, and may yet. The host can hide that.
+    pub fn is_behind_file(&self) -> Result<bool, Error> {
+        header::expect(&self.blocks, &self.record.root)?;
+        Ok(header::read(&self.blocks)?.iter().any(|root| root.sequence > self.record.root.sequence))
+    }
+
     /// The length in bytes, with changes that are not committed.
     pub fn length(&self) -> u64 {
         self.contents.length()

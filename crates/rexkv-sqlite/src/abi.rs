@@ -1,0 +1,131 @@
+//! The part of `sqlite3.h` that is used. SQLite only ever adds to it.
+
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::mem::transmute;
+use std::ptr::NonNull;
+
+pub const OK: c_int = 0;
+pub const ERROR: c_int = 1;
+pub const NOMEM: c_int = 7;
+pub const NOTFOUND: c_int = 12;
+pub const CANTOPEN: c_int = 14;
+pub const OK_LOAD_PERMANENTLY: c_int = 256;
+pub const IOERR_SHORT_READ: c_int = 522;
+
+pub const OPEN_READONLY: c_int = 0x1;
+pub const OPEN_READWRITE: c_int = 0x2;
+pub const OPEN_CREATE: c_int = 0x4;
+pub const OPEN_MAIN_DB: c_int = 0x100;
+pub const OPEN_MAIN_JOURNAL: c_int = 0x800;
+pub const OPEN_SUPER_JOURNAL: c_int = 0x4000;
+pub const OPEN_WAL: c_int = 0x80000;
+
+pub const FCNTL_PRAGMA: c_int = 14;
+pub const FCNTL_SYNC: c_int = 21;
+pub const FCNTL_COMMIT_PHASETWO: c_int = 22;
+/// This library's own. It gives the code and the message of a database that did not open.
+pub const FCNTL_REFUSAL: c_int = i32::from_be_bytes(*b"rexk");
+
+pub const IOCAP_SAFE_APPEND: c_int = 0x200;
+pub const IOCAP_SEQUENTIAL: c_int = 0x400;
+pub const IOCAP_POWERSAFE_OVERWRITE: c_int = 0x1000;
+
+pub type Text = *const c_char;
+pub type Extension =
+    unsafe extern "C" fn(*mut c_void, *mut *mut c_char, *const *mut c_void) -> c_int;
+
+/// `sqlite3_vfs`, version 3.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Vfs {
+    pub version: c_int,
+    pub file_bytes: c_int,
+    pub longest_path: c_int,
+    pub next: *mut Vfs,
+    pub name: Text,
+    pub data: *mut c_void,
+    pub open: unsafe extern "C" fn(*mut Vfs, Text, *mut File, c_int, *mut c_int) -> c_int,
+    pub delete: unsafe extern "C" fn(*mut Vfs, Text, c_int) -> c_int,
+    pub access: unsafe extern "C" fn(*mut Vfs, Text, c_int, *mut c_int) -> c_int,
+    pub full_path: unsafe extern "C" fn(*mut Vfs, Text, c_int, *mut c_char) -> c_int,
+    /// Libraries, randomness, time and system calls.
+    pub others: [*const c_void; 12],
+}
+
+/// `sqlite3_file`, and what this library keeps behind it.
+#[repr(C)]
+pub struct File {
+    pub methods: *const Methods,
+    pub data: *mut c_void,
+}
+
+/// `sqlite3_io_methods`, version 1. Without the later ones SQLite uses no WAL and maps no file.
+#[repr(C)]
+pub struct Methods {
+    pub version: c_int,
+    pub close: unsafe extern "C" fn(*mut File) -> c_int,
+    pub read: unsafe extern "C" fn(*mut File, *mut u8, c_int, i64) -> c_int,
+    pub write: unsafe extern "C" fn(*mut File, *const u8, c_int, i64) -> c_int,
+    pub truncate: unsafe extern "C" fn(*mut File, i64) -> c_int,
+    pub sync: extern "C" fn(*mut File, c_int) -> c_int,
+    pub size: unsafe extern "C" fn(*mut File, *mut i64) -> c_int,
+    pub lock: unsafe extern "C" fn(*mut File, c_int) -> c_int,
+    pub unlock: unsafe extern "C" fn(*mut File, c_int) -> c_int,
+    pub is_reserved: unsafe extern "C" fn(*mut File, *mut c_int) -> c_int,
+    pub control: unsafe extern "C" fn(*mut File, c_int, *mut c_void) -> c_int,
+    pub sector_bytes: extern "C" fn(*mut File) -> c_int,
+    pub characteristics: extern "C" fn(*mut File) -> c_int,
+}
+
+/// Declares each function with its place in `sqlite3_api_routines`.
+macro_rules! api {
+    ($($index:literal $symbol:literal $name:ident: $type:ty;)*) => {
+        /// The functions of one copy of SQLite. A process may have several.
+        #[derive(Clone, Copy)]
+        pub struct Api {
+            $(pub $name: $type,)*
+        }
+
+        impl Api {
+            /// `find` gives the address of the function with that place or symbol, or null.
+            pub unsafe fn resolve(find: impl Fn(usize, &CStr) -> *mut c_void) -> Option<Self> {
+                let find = |index, symbol| NonNull::new(find(index, symbol));
+                Some(Self {
+                    $($name: transmute::<NonNull<c_void>, $type>(find($index, $symbol)?),)*
+                })
+            }
+        }
+    };
+}
+
+api! {
+    69 c"sqlite3_mprintf" format: unsafe extern "C" fn(Text, ...) -> *mut c_char;
+    127 c"sqlite3_file_control"
+        control: unsafe extern "C" fn(*mut c_void, Text, c_int, *mut c_void) -> c_int;
+    141 c"sqlite3_vfs_find" find_vfs: unsafe extern "C" fn(Text) -> *mut Vfs;
+    142 c"sqlite3_vfs_register" register_vfs: unsafe extern "C" fn(*mut Vfs, c_int) -> c_int;
+    167 c"sqlite3_log" log: unsafe extern "C" fn(c_int, Text, ...);
+    187 c"sqlite3_uri_boolean" uri_flag: unsafe extern "C" fn(Text, Text, c_int) -> c_int;
+    189 c"sqlite3_uri_parameter" uri_parameter: unsafe extern "C" fn(Text, Text) -> Text;
+    192 c"sqlite3_auto_extension" at_each_opening: unsafe extern "C" fn(Extension) -> c_int;
+}
+
+impl Api {
+    /// From what an extension is given, which is null if SQLite was built to load none.
+    pub unsafe fn from_table(routines: *const *mut c_void) -> Option<Self> {
+        if routines.is_null() { None } else { Self::resolve(|index, _| *routines.add(index)) }
+    }
+
+    /// A copy for SQLite to free, or null.
+    pub unsafe fn allocate(&self, text: &str) -> *mut c_char {
+        (self.format)(c"%s".as_ptr(), terminated(text).as_ptr())
+    }
+}
+
+pub fn terminated(text: &str) -> CString {
+    CString::new(text.replace('\0', " ")).unwrap_or_default()
+}
+
+pub unsafe fn text<'a>(pointer: Text) -> Option<&'a CStr> {
+    (!pointer.is_null()).then(|| CStr::from_ptr(pointer))
+}

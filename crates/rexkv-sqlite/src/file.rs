@@ -1,0 +1,150 @@
+//! The methods of an open file. SQLite calls those of one file from one thread at a time.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::slice;
+
+use rexkv_vfs::{Error, File, Level};
+
+use crate::abi::{self, Api, OK, terminated, text};
+
+static METHODS: abi::Methods = abi::Methods {
+    version: 1,
+    close,
+    read,
+    write,
+    truncate,
+    sync,
+    size,
+    lock,
+    unlock,
+    is_reserved,
+    control,
+    sector_bytes,
+    characteristics,
+};
+
+struct Open {
+    api: Api,
+    file: File,
+}
+
+/// From here until `close`, SQLite owns the file.
+pub unsafe fn hand_over(raw: *mut abi::File, api: Api, file: File) {
+    let data = Box::into_raw(Box::new(Open { api, file })).cast();
+    raw.write(abi::File { methods: &METHODS, data });
+}
+
+impl Open {
+    unsafe fn behind<'a>(raw: *mut abi::File) -> &'a mut Self {
+        &mut *(*raw).data.cast()
+    }
+
+    unsafe fn report(&mut self, error: &Error) -> Option<String> {
+        let message = self.file.report(error)?;
+        (self.api.log)(error.kind.code(), c"%s".as_ptr(), terminated(&message).as_ptr());
+        Some(message)
+    }
+}
+
+unsafe fn with(raw: *mut abi::File, work: impl FnOnce(&mut File) -> Result<(), Error>) -> c_int {
+    let open = Open::behind(raw);
+    let Err(error) = work(&mut open.file) else { return OK };
+    open.report(&error);
+    error.kind.code()
+}
+
+unsafe extern "C" fn close(raw: *mut abi::File) -> c_int {
+    drop(Box::<Open>::from_raw((*raw).data.cast()));
+    OK
+}
+
+unsafe extern "C" fn read(raw: *mut abi::File, to: *mut u8, count: c_int, offset: i64) -> c_int {
+    // SQLite's buffer may never have been written, which a Rust slice does not allow.
+    to.write_bytes(0, count as usize);
+    let (buffer, mut filled) = (slice::from_raw_parts_mut(to, count as usize), false);
+    match with(raw, |file| file.read(offset as u64, buffer).map(|whole| filled = whole)) {
+        OK if !filled => abi::IOERR_SHORT_READ,
+        code => code,
+    }
+}
+
+unsafe extern "C" fn write(raw: *mut abi::File, from: *const u8, count: c_int, at: i64) -> c_int {
+    with(raw, |file| file.write(at as u64, slice::from_raw_parts(from, count as usize)))
+}
+
+unsafe extern "C" fn truncate(raw: *mut abi::File, length: i64) -> c_int {
+    with(raw, |file| file.set_length(length as u64))
+}
+
+/// `PRAGMA synchronous` can switch this call off, so a commit does not wait for it.
+extern "C" fn sync(_: *mut abi::File, _flags: c_int) -> c_int {
+    OK
+}
+
+unsafe extern "C" fn size(raw: *mut abi::File, length: *mut i64) -> c_int {
+    with(raw, |file| file.length().map(|found| length.write(found as i64)))
+}
+
+unsafe extern "C" fn lock(raw: *mut abi::File, wanted: c_int) -> c_int {
+    with(raw, |file| file.on_database(|database| database.lock(level(wanted))))
+}
+
+unsafe extern "C" fn unlock(raw: *mut abi::File, wanted: c_int) -> c_int {
+    with(raw, |file| file.unlock(level(wanted)))
+}
+
+unsafe extern "C" fn is_reserved(raw: *mut abi::File, answer: *mut c_int) -> c_int {
+    with(raw, |file| {
+        file.on_database(|database| database.has_writer()).map(|found| answer.write(found.into()))
+    })
+}
+
+unsafe extern "C" fn control(raw: *mut abi::File, request: c_int, argument: *mut c_void) -> c_int {
+    // Where there is text, the first is the answer. A pragma's name and value follow.
+    let texts = argument.cast::<*mut c_char>();
+    match request {
+        // The argument names the journal of a transaction that spans databases.
+        abi::FCNTL_SYNC => {
+            with(raw, |file| file.on_database(|database| database.prepare(!argument.is_null())))
+        }
+        abi::FCNTL_COMMIT_PHASETWO => {
+            with(raw, |file| file.on_database(|database| database.commit()))
+        }
+        abi::FCNTL_PRAGMA => {
+            let [name, value] = [1, 2].map(|index| text(*texts.add(index))?.to_str().ok());
+            let open = Open::behind(raw);
+            let Some(answer) = open.file.pragma(name.unwrap_or_default(), value) else {
+                return abi::NOTFOUND;
+            };
+            texts.write(open.api.allocate(&answer));
+            if (*texts).is_null() { abi::NOMEM } else { OK }
+        }
+        abi::FCNTL_REFUSAL => {
+            let open = Open::behind(raw);
+            let Some(error) = open.file.refusal() else { return abi::NOTFOUND };
+            let message = open.report(&error).unwrap_or_else(|| error.to_string());
+            texts.write(open.api.allocate(&message));
+            error.kind.code()
+        }
+        _ => abi::NOTFOUND,
+    }
+}
+
+extern "C" fn sector_bytes(_: *mut abi::File) -> c_int {
+    512
+}
+
+/// No journal outlives a crash, so SQLite need not guard it against one.
+extern "C" fn characteristics(_: *mut abi::File) -> c_int {
+    abi::IOCAP_SAFE_APPEND | abi::IOCAP_SEQUENTIAL | abi::IOCAP_POWERSAFE_OVERWRITE
+}
+
+fn level(code: c_int) -> Level {
+    match code {
+        0 => Level::None,
+        1 => Level::Shared,
+        2 => Level::Reserved,
+        3 => Level::Pending,
+        _ => Level::Exclusive,
+    }
+}

@@ -1,0 +1,227 @@
+//! SQLite's five levels of locking, as POSIX record locks on the bytes that SQLite itself uses.
+//!
+//! Such locks belong to a process, so a forked child holds none. But closing any descriptor of the
+//! file drops them all. So a process opens each file once, and its connections take turns here.
+//! The locks keep honest openers from doing damage, and no answer depends on them.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, SEEK_SET, c_int, flock, off_t};
+
+use crate::error::Error;
+use crate::process::PerProcess;
+
+/// The first byte and the length.
+type Bytes = (off_t, off_t);
+const PENDING: Bytes = (1 << 30, 1);
+const RESERVED: Bytes = (PENDING.0 + 1, 1);
+const SHARED: Bytes = (PENDING.0 + 2, 510);
+const PENDING_AND_RESERVED: Bytes = (PENDING.0, 2);
+const ALL: Bytes = (PENDING.0, 512);
+
+/// It holds the last reference to each, so none is closed while another thread opens the same.
+static FILES: PerProcess<Vec<Arc<OpenFile>>> = PerProcess::new();
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
+pub enum Level {
+    #[default]
+    None,
+    /// May read.
+    Shared,
+    /// Is the one that will write.
+    Reserved,
+    /// Waits for the readers to leave, and lets no new one in.
+    Pending,
+    /// May write.
+    Exclusive,
+}
+
+/// One connection's share in a file. Drop the clones of [`file`](Self::file) before it.
+#[derive(Debug)]
+pub(crate) struct Lock {
+    open: Arc<OpenFile>,
+    level: Level,
+    process: u32,
+    _after_open: CloseUnused,
+}
+
+#[derive(Debug)]
+struct OpenFile {
+    file: Arc<File>,
+    identity: (u64, u64),
+    writable: bool,
+    holders: Mutex<Holders>,
+    /// Descriptors that a race with a rename opened for the same file.
+    spares: Mutex<Vec<File>>,
+}
+
+#[derive(Debug, Default)]
+struct Holders {
+    /// How many hold `Shared` or more.
+    readers: usize,
+    /// The level of the one that holds more.
+    writer: Level,
+}
+
+#[derive(Debug)]
+struct CloseUnused;
+
+impl Lock {
+    /// Opens a file that exists, for writing too if that is allowed.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let (mut files, found) = (FILES.lock(), path.metadata()?);
+        if !found.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        if let Some(open) = files.iter().find(|open| open.identity == identity(&found)) {
+            return Ok(Self::on(open.clone()));
+        }
+        match File::options().read(true).write(true).open(path) {
+            Ok(file) => Self::register(&mut files, file, true),
+            Err(_) => Self::register(&mut files, File::open(path)?, false),
+        }
+    }
+
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let mut files = FILES.lock();
+        let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(path);
+        Self::register(&mut files, file?, true)
+    }
+
+    pub fn file(&self) -> &Arc<File> {
+        &self.open.file
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.open.writable
+    }
+
+    /// Whether `path` still leads to this file.
+    pub fn is_at(&self, path: &Path) -> bool {
+        path.metadata().is_ok_and(|found| identity(&found) == self.open.identity)
+    }
+
+    /// Whether this is a forked child's copy, which holds nothing and must touch nothing.
+    pub fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    /// Never waits. A writer that readers keep from `Exclusive` stays at `Pending`.
+    pub fn raise(&mut self, wanted: Level) -> Result<(), Error> {
+        let (open, mut holders) = (&*self.open, guard(&self.open.holders));
+        while self.level < wanted {
+            self.level = match self.level {
+                Level::None if holders.writer >= Level::Pending => return Err(Error::BUSY),
+                Level::None if open.is_written_elsewhere(PENDING)? => return Err(Error::BUSY),
+                Level::None => {
+                    if holders.readers == 0 {
+                        open.set(F_RDLCK, SHARED)?;
+                    }
+                    holders.readers += 1;
+                    Level::Shared
+                }
+                Level::Shared if holders.writer > Level::Shared => return Err(Error::BUSY),
+                Level::Shared => open.set(F_WRLCK, RESERVED).map(|()| Level::Reserved)?,
+                Level::Reserved => open.set(F_WRLCK, PENDING).map(|()| Level::Pending)?,
+                _ if holders.readers > 1 => return Err(Error::BUSY),
+                _ => open.set(F_WRLCK, SHARED).map(|()| Level::Exclusive)?,
+            };
+            if self.level > Level::Shared {
+                holders.writer = self.level;
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes down to `Shared` or `None`.
+    pub fn lower(&mut self, wanted: Level) -> Result<(), Error> {
+        if self.level <= wanted || self.is_inherited() {
+            return Ok(());
+        }
+        let (open, mut holders) = (&*self.open, guard(&self.open.holders));
+        if self.level > Level::Shared {
+            open.set(F_RDLCK, SHARED)?;
+            open.set(F_UNLCK, PENDING_AND_RESERVED)?;
+            (holders.writer, self.level) = (Level::None, Level::Shared);
+        }
+        if wanted == Level::None {
+            if holders.readers == 1 {
+                open.set(F_UNLCK, ALL)?;
+            }
+            holders.readers -= 1;
+            self.level = Level::None;
+        }
+        Ok(())
+    }
+
+    /// Whether any connection holds `Reserved` or more.
+    pub fn has_writer(&self) -> Result<bool, Error> {
+        let here = guard(&self.open.holders).writer > Level::Shared;
+        Ok(here || self.open.is_written_elsewhere(RESERVED)?)
+    }
+
+    fn register(files: &mut Vec<Arc<OpenFile>>, file: File, writable: bool) -> io::Result<Self> {
+        let identity = identity(&file.metadata()?);
+        if let Some(open) = files.iter().find(|open| open.identity == identity) {
+            guard(&open.spares).push(file);
+            return Ok(Self::on(open.clone()));
+        }
+        // In the place of a closed stderr, it would have messages written over its header.
+        let file = Arc::new(if file.as_raw_fd() > 2 { file } else { file.try_clone()? });
+        let (holders, spares) = Default::default();
+        let open = Arc::new(OpenFile { file, identity, writable, holders, spares });
+        files.push(open.clone());
+        Ok(Self::on(open))
+    }
+
+    fn on(open: Arc<OpenFile>) -> Self {
+        Self { open, level: Level::None, process: std::process::id(), _after_open: CloseUnused }
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        _ = self.lower(Level::None);
+    }
+}
+
+impl Drop for CloseUnused {
+    fn drop(&mut self) {
+        FILES.lock().retain(|open| Arc::strong_count(open) + Arc::strong_count(&open.file) > 2);
+    }
+}
+
+impl OpenFile {
+    fn set(&self, kind: c_int, bytes: Bytes) -> Result<(), Error> {
+        match fcntl(&*self.file, FcntlArg::F_SETLK(&request(kind, bytes))) {
+            Ok(_) => Ok(()),
+            Err(Errno::EAGAIN | Errno::EACCES | Errno::EINTR) => Err(Error::BUSY),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn is_written_elsewhere(&self, bytes: Bytes) -> Result<bool, Error> {
+        let mut obstacle = request(F_RDLCK, bytes);
+        fcntl(&*self.file, FcntlArg::F_GETLK(&mut obstacle))?;
+        Ok(c_int::from(obstacle.l_type) != F_UNLCK)
+    }
+}
+
+fn request(kind: c_int, (l_start, l_len): Bytes) -> flock {
+    flock { l_type: kind as _, l_whence: SEEK_SET as _, l_start, l_len, l_pid: 0 }
+}
+
+fn identity(metadata: &Metadata) -> (u64, u64) {
+    (metadata.dev(), metadata.ino())
+}
+
+fn guard<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,93 @@
+//! What the environment asks for, and how `rexkv run` puts it there.
+
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use crate::error::{Error, Kind};
+
+const CONFIG: &str = "REXKV_CONFIG";
+const TIMEOUT: &str = "REXKV_TIMEOUT";
+/// A line `NAME=PATH` for each database.
+const LISTED: &str = "REXKV_RUN_SQLITE";
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How to reach the cluster.
+#[derive(Debug, Clone)]
+pub struct Cluster {
+    /// An absolute path, since a forked child may have moved to another directory.
+    pub config: PathBuf,
+    pub timeout: Duration,
+}
+
+/// A database that is protected without the program asking for it.
+#[derive(Debug, Clone)]
+pub struct Listed {
+    pub name: String,
+    /// Absolute, and without a line break.
+    pub path: PathBuf,
+}
+
+/// What `rexkv run` tells the library.
+#[derive(Debug)]
+pub struct Launch {
+    pub cluster: Cluster,
+    pub databases: Vec<Listed>,
+}
+
+impl Cluster {
+    pub(crate) fn current() -> Result<Self, Error> {
+        Launch::current().map_or_else(Self::from_environment, |launch| Ok(launch.cluster.clone()))
+    }
+
+    fn from_environment() -> Result<Self, Error> {
+        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+        let config = variable(CONFIG).ok_or_else(|| {
+            Error::new(Kind::Usage, format!("no config: set {CONFIG}; `rexkv dev` makes one"))
+        })?;
+        let timeout = variable(TIMEOUT).map_or(Ok(DEFAULT_TIMEOUT), |text| {
+            let timeout = humantime::parse_duration(&text.to_string_lossy()).ok();
+            timeout.filter(|timeout| !timeout.is_zero()).ok_or_else(|| {
+                let problem = format!("{TIMEOUT} is {text:?}, and not a duration such as 500ms");
+                Error::new(Kind::Usage, problem)
+            })
+        })?;
+        Ok(Self { config: std::path::absolute(config)?, timeout })
+    }
+}
+
+impl Launch {
+    /// The variables from which [`current`](Self::current) gives this again.
+    pub fn environment(&self) -> [(&'static str, OsString); 3] {
+        let line = |Listed { name, path }: &Listed| {
+            [OsStr::new(name), path.as_os_str()].join(OsStr::new("="))
+        };
+        let lines: Vec<_> = self.databases.iter().map(line).collect();
+        [
+            (CONFIG, self.cluster.config.clone().into()),
+            (TIMEOUT, humantime::format_duration(self.cluster.timeout).to_string().into()),
+            (LISTED, lines.join(OsStr::new("\n"))),
+        ]
+    }
+
+    /// The first call reads the environment, so a program that clears it later stays protected.
+    pub fn current() -> Option<&'static Self> {
+        static CURRENT: OnceLock<Option<Launch>> = OnceLock::new();
+        CURRENT.get_or_init(Self::from_environment).as_ref()
+    }
+
+    fn from_environment() -> Option<Self> {
+        let parse = |line: &[u8]| {
+            let (name, path) = line.split_at(line.iter().position(|&byte| byte == b'=')?);
+            let name = str::from_utf8(name).ok()?.into();
+            Some(Listed { name, path: OsStr::from_bytes(&path[1..]).into() })
+        };
+        let lines = env::var_os(LISTED)?;
+        let databases = lines.as_bytes().split(|&byte| byte == b'\n').map(parse);
+        let databases = databases.collect::<Option<_>>()?;
+        Some(Self { cluster: Cluster::from_environment().ok()?, databases })
+    }
+}

@@ -1,0 +1,79 @@
+//! `rexkv run`
+
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use rexkv_vfs::{Database, Launch, Listed, Mode};
+
+use super::{absolute, cannot, cluster, explain, place, watcher};
+use crate::failure::Failure;
+use crate::options::Options;
+
+const LIBRARY: &str = "librexkv_sqlite.so";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A database that the program opens, and its name in the cluster. It is made if the cluster
+    /// has no such name and there is no file. Repeat this for more
+    #[arg(long, value_name = "PATH=NAME", required = true, value_parser = listed)]
+    sqlite: Vec<Listed>,
+    /// librexkv_sqlite.so [default: beside this binary, or in ../lib]
+    #[arg(long, value_name = "FILE")]
+    library: Option<PathBuf>,
+    /// The program and its arguments
+    #[arg(last = true, required = true, value_name = "PROGRAM")]
+    command: Vec<OsString>,
+}
+
+/// Returns only if the program could not be started.
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let launch = Launch { cluster: cluster(options)?, databases: args.sqlite };
+    let mut preload = library(args.library)?.into_os_string();
+    if let Some(others) = env::var_os("LD_PRELOAD") {
+        preload.extend([" ".into(), others]);
+    }
+    for (index, Listed { name, path }) in launch.databases.iter().enumerate() {
+        if launch.databases[..index].iter().any(|l| l.name == *name || l.path == *path) {
+            return Err(Failure::usage(format!("{} or {name} is given twice", path.display())));
+        }
+    }
+    // With the file in place, a SQLite that the library cannot reach finds it to be no database,
+    // and does not make a plain one.
+    for Listed { name, path } in &launch.databases {
+        let place = place(options, name, path)?;
+        Database::open(place.clone(), Mode::Create).map_err(explain(&place))?;
+    }
+    watcher::start(&launch.databases)?;
+
+    let mut program = Command::new(&args.command[0]);
+    program.args(&args.command[1..]).envs(launch.environment()).env("LD_PRELOAD", preload);
+    Err(cannot("run", args.command[0].as_ref())(program.exec()))
+}
+
+fn listed(text: &str) -> Result<Listed, String> {
+    let (path, name) = text.rsplit_once('=').ok_or("it must be PATH=NAME, such as app.db=app")?;
+    if path.contains('\n') {
+        return Err("the path must not have a line break".into());
+    }
+    let path = std::path::absolute(path).map_err(|error| error.to_string())?;
+    Ok(Listed { name: rexkv_anchor::name(name)?, path })
+}
+
+fn library(given: Option<PathBuf>) -> Result<PathBuf, Failure> {
+    let binary = env::current_exe().map_err(Failure::usage)?;
+    let beside = |directory| rexkv_files::parent(&binary).join(directory).join(LIBRARY);
+    let places = given.map_or_else(|| ["", "../lib"].map(beside).to_vec(), |path| vec![path]);
+    let Some(found) = places.iter().find(|path| path.is_file()) else {
+        let advice = "it is in the release archive, and `cargo build --release` makes it";
+        return Err(cannot("find", &places[0])(format!("pass --library\n  {advice}")));
+    };
+    let found = absolute(found)?;
+    if found.as_os_str().as_bytes().iter().any(|byte| b" :$".contains(byte)) {
+        return Err(cannot("preload", &found)("its path has a space, a ':' or a '$'"));
+    }
+    Ok(found)
+}

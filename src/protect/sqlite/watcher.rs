@@ -1,0 +1,90 @@
+//! A SQLite that the library cannot reach fails on a protected file. But some programs then remove
+//! the file and start a plain one. `run` has become the program, so another process watches for it.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rexkv_vfs::{Listed, is_plain};
+use rustix::process::{PidfdFlags, Signal, getpid, pidfd_open, pidfd_send_signal};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use crate::failure::Failure;
+use crate::options::block_on;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+// Stdin is a descriptor of the program's process.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Leave the work to a child, which the program then does not find among its own
+    #[arg(long)]
+    detach: bool,
+    paths: Vec<PathBuf>,
+}
+
+/// The watcher ends when this process does, whatever program it is by then.
+pub fn start(databases: &[Listed]) -> Result<(), Failure> {
+    let paths = databases.iter().map(|database| &database.path);
+    let this_process = match pidfd_open(getpid(), PidfdFlags::empty()) {
+        Ok(descriptor) => descriptor,
+        Err(error) => {
+            note!("warning: nothing will notice if the program makes a plain database: {error}");
+            return Ok(());
+        }
+    };
+    let status =
+        command().and_then(|mut c| c.arg("--detach").args(paths).stdin(this_process).status());
+    match status {
+        Ok(status) if status.success() => Ok(()),
+        Ok(status) => Err(cannot_start(status)),
+        Err(error) => Err(cannot_start(error)),
+    }
+}
+
+pub fn run(args: &Args) -> Result<(), Failure> {
+    if args.detach {
+        let child = command().and_then(|mut command| command.args(&args.paths).spawn());
+        return child.map(drop).map_err(cannot_start);
+    }
+    block_on(async {
+        let stdin = io::stdin();
+        let program = AsyncFd::with_interest(stdin.as_fd(), Interest::READABLE);
+        let program = program.map_err(cannot_start)?;
+        loop {
+            let has_ended = tokio::time::timeout(INTERVAL, program.readable()).await.is_ok();
+            if let Some(path) = args.paths.iter().find(|path| has_become_plain(path)) {
+                note!(
+                    "error: {} has become a plain database, which is not protected\n  \
+                     the program may have a SQLite of its own built in, which rexkv cannot reach",
+                    path.display()
+                );
+                _ = pidfd_send_signal(&program, Signal::TERM);
+                return Ok(());
+            }
+            if has_ended {
+                return Ok(());
+            }
+        }
+    })
+}
+
+fn has_become_plain(path: &Path) -> bool {
+    path.is_file() && File::open(path).is_ok_and(|file| is_plain(&file))
+}
+
+fn command() -> io::Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    // In a group of its own, it outlasts a Ctrl-C that the program does.
+    command.args(["sqlite", "watch"]).stdout(Stdio::null()).process_group(0);
+    Ok(command)
+}
+
+fn cannot_start(cause: impl std::fmt::Display) -> Failure {
+    Failure::unavailable(format!("cannot start the process that watches the databases: {cause}"))
+}
