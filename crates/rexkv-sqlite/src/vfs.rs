@@ -42,7 +42,8 @@ pub unsafe fn install(api: Api) -> c_int {
             full_path,
             ..*unix
         };
-        let registered = Box::into_raw(Box::new(Registered { base, parts: Parts { vfs, api, stock } }));
+        let registered =
+            Box::into_raw(Box::new(Registered { base, parts: Parts { vfs, api, stock } }));
         (api.register_vfs)(registered.cast(), as_default.into());
     };
     if (api.find_vfs)(c"rexkv".as_ptr()).is_null() {

@@ -26,7 +26,8 @@ impl<T: Default> PerProcess<T> {
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
         let process = std::process::id();
-        let fresh = || Box::new(Generation { process, value: Mutex::default(), child: Self::new() });
+        let fresh =
+            || Box::new(Generation { process, value: Mutex::default(), child: Self::new() });
         let mut generation = self.0.get_or_init(fresh);
         // An ancestor that has ended may have had the same id, so only the last one counts.
         while generation.process != process || generation.child.0.get().is_some() {

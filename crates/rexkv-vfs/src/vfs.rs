@@ -32,7 +32,12 @@ pub enum Vfs {
 #[derive(Debug, Clone, Copy)]
 pub enum Purpose<'a> {
     /// `name` and `unlocked` come from the URI: the latter from `nolock` or `immutable`.
-    Database { path: &'a Path, mode: Mode, name: Option<&'a OsStr>, unlocked: bool },
+    Database {
+        path: &'a Path,
+        mode: Mode,
+        name: Option<&'a OsStr>,
+        unlocked: bool,
+    },
     Journal(&'a Path),
     WriteAheadLog(&'a Path),
     /// It holds only the paths of journals, and databases that are not protected rely on it.
@@ -90,7 +95,8 @@ fn open_database(path: &Path, mode: Mode, name: Option<&OsStr>, unlocked: bool) 
     let name = name.or(listed).or(path.file_name()).unwrap_or_default().to_string_lossy();
     let open = || {
         if unlocked {
-            let problem = "with `nolock` or `immutable`, SQLite would not ask for the latest commit";
+            let problem =
+                "with `nolock` or `immutable`, SQLite would not ask for the latest commit";
             return Err(Error::new(Kind::Usage, problem));
         }
         let name = rexkv_anchor::name(&name).map_err(|rule| {

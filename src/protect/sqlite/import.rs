@@ -29,7 +29,8 @@ pub fn run(options: &Options, place: &Place, from: &Path) -> Result<(), Failure>
     if anchor.get().map_err(explain(place))?.is_some() {
         return Err(taken());
     }
-    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&place.path);
+    let file =
+        File::options().read(true).write(true).create_new(true).mode(0o600).open(&place.path);
     let file = file.map_err(cannot("create", &place.path))?;
 
     // The cluster hears of the database only when it is whole, so no program finds it empty.

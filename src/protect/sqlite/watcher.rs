@@ -7,17 +7,15 @@ use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use rexkv_vfs::{Listed, is_plain};
 use rustix::process::{PidfdFlags, Signal, getpid, pidfd_open, pidfd_send_signal};
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 
 use crate::failure::Failure;
-use crate::options::block_on;
 
-const INTERVAL: Duration = Duration::from_secs(1);
+const INTERVAL_MS: u16 = 1000;
 
 // Stdin is a descriptor of the program's process.
 #[derive(Debug, clap::Args)]
@@ -52,26 +50,22 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         let child = command().and_then(|mut command| command.args(&args.paths).spawn());
         return child.map(drop).map_err(cannot_start);
     }
-    block_on(async {
-        let stdin = io::stdin();
-        let program = AsyncFd::with_interest(stdin.as_fd(), Interest::READABLE);
-        let program = program.map_err(cannot_start)?;
-        loop {
-            let has_ended = tokio::time::timeout(INTERVAL, program.readable()).await.is_ok();
-            if let Some(path) = args.paths.iter().find(|path| has_become_plain(path)) {
-                note!(
-                    "error: {} has become a plain database, which is not protected\n  \
-                     the program may have a SQLite of its own built in, which rexkv cannot reach",
-                    path.display()
-                );
-                _ = pidfd_send_signal(&program, Signal::TERM);
-                return Ok(());
-            }
-            if has_ended {
-                return Ok(());
-            }
+    let program = io::stdin();
+    loop {
+        let has_ended = poll(&mut [PollFd::new(program.as_fd(), PollFlags::POLLIN)], INTERVAL_MS);
+        if let Some(path) = args.paths.iter().find(|path| has_become_plain(path)) {
+            note!(
+                "error: {} has become a plain database, which is not protected\n  \
+                 the program may have a SQLite of its own built in, which rexkv cannot reach",
+                path.display()
+            );
+            _ = pidfd_send_signal(&program, Signal::TERM);
+            return Ok(());
         }
-    })
+        if !matches!(has_ended, Ok(0) | Err(Errno::EINTR)) {
+            return Ok(());
+        }
+    }
 }
 
 fn has_become_plain(path: &Path) -> bool {
