@@ -24,5 +24,6 @@ mod restarts;
 mod samples;
 mod services;
 mod shortages;
+mod sqlite;
 mod supervision;
 mod upgrade;

@@ -6,12 +6,12 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
 use indicatif::{BinaryBytes, ProgressBar};
+use rexkv_anchor::ClusterAnchor;
 use rexkv_client::Expect;
 use rexkv_proto::Layout;
 use rexkv_volume::{Anchor, AnchorError, Error, Record, Summary, Volume};
 use serde_json::json;
 
-use super::anchor::{self, ClusterAnchor};
 use super::size;
 use super::target::{Access, Target, explain};
 use crate::failure::Failure;
@@ -37,7 +37,7 @@ pub struct List {
 
 #[derive(Debug, clap::Args)]
 pub struct Delete {
-    #[arg(value_parser = anchor::name)]
+    #[arg(value_parser = rexkv_anchor::name)]
     name: String,
     /// Without an exported key, no copy of the file can ever be read again
     #[arg(long)]
@@ -45,7 +45,7 @@ pub struct Delete {
 }
 
 pub fn create(options: &Options, Sized { target, size }: &Sized) -> Result<(), Failure> {
-    let (anchor, shown) = (ClusterAnchor::connect(options, &target.name)?, target.file.display());
+    let (anchor, shown) = (options.anchor(&target.name)?, target.file.display());
     if anchor.get().map_err(|error| target.unchanged(error.into()))?.is_some() {
         return Err(target.unchanged(Error::Exists));
     }
@@ -91,7 +91,7 @@ pub fn check(options: &Options, target: &Target) -> Result<(), Failure> {
 }
 
 pub fn list(options: &Options, args: &List) -> Result<(), Failure> {
-    let all = ClusterAnchor::connect(options, "")?;
+    let all = options.anchor("")?;
     let (mut volumes, mut after) = (Vec::new(), None);
     loop {
         let page = all.client.list(&all.key, after.as_deref(), 1000)?;
@@ -146,7 +146,7 @@ pub fn grow(options: &Options, Sized { target, size }: &Sized) -> Result<(), Fai
 }
 
 pub fn delete(options: &Options, Delete { name, destroy_data }: &Delete) -> Result<(), Failure> {
-    let anchor = ClusterAnchor::connect(options, name)?;
+    let anchor = options.anchor(name)?;
     let doomed = record(&anchor, name)?;
     if !destroy_data {
         let used = BinaryBytes(doomed.summary().used_bytes);

@@ -1,6 +1,5 @@
 //! `rexkv disk`: volumes, and the two ways to use one as a disk.
 
-mod anchor;
 mod daemon;
 mod manage;
 mod mount;

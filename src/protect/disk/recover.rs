@@ -6,7 +6,6 @@ use hex::FromHex;
 use rexkv_volume::{Adoption, Error, Key};
 use zeroize::Zeroizing;
 
-use super::anchor::{self, ClusterAnchor};
 use super::manage::{advance, record};
 use super::target::{Access, Target};
 use crate::failure::Failure;
@@ -15,7 +14,7 @@ use crate::output::{count, progress};
 
 #[derive(Debug, clap::Args)]
 pub struct ExportKey {
-    #[arg(value_parser = anchor::name)]
+    #[arg(value_parser = rexkv_anchor::name)]
     name: String,
     /// A new file, of mode 0600. Whoever has it can read and forge the volume: keep it from the host
     #[arg(long, value_name = "FILE")]
@@ -36,7 +35,7 @@ pub struct Adopt {
 }
 
 pub fn export_key(options: &Options, args: &ExportKey) -> Result<(), Failure> {
-    let record = record(&*ClusterAnchor::connect(options, &args.name)?, &args.name)?;
+    let record = record(&*options.anchor(&args.name)?, &args.name)?;
     let text = Zeroizing::new(hex::encode(record.key().as_bytes()) + "\n");
     rexkv_files::write_new(&args.key_file, text.as_bytes(), 0o600).map_err(Failure::usage)?;
     note!("Wrote the key of volume {} to {}.", args.name, args.key_file.display());
@@ -45,7 +44,7 @@ pub fn export_key(options: &Options, args: &ExportKey) -> Result<(), Failure> {
 
 pub fn adopt(options: &Options, args: &Adopt) -> Result<(), Failure> {
     let (target, key) = (&args.target, args.key_file.as_deref().map(read_key).transpose()?);
-    let anchor = ClusterAnchor::connect(options, &target.name)?;
+    let anchor = options.anchor(&target.name)?;
     let access = if args.accept_rollback.is_some() { Access::Write } else { Access::Read };
     let (file, bar) = (target.lock(&anchor, access)?, progress(Some(0), "MiB"));
     let planned = Adoption::plan(file, anchor, key, advance(&bar));

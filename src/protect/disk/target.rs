@@ -6,16 +6,18 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use rexkv_anchor::ClusterAnchor;
 use rexkv_volume::{Anchor, AnchorError, Error, Refusal, Volume};
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::Errno;
 
-use super::anchor::{self, ClusterAnchor};
 use crate::failure::Failure;
 use crate::options::Options;
 
 #[derive(Debug, clap::Args)]
 pub struct Target {
     /// The volume's name in the cluster
-    #[arg(value_parser = anchor::name)]
+    #[arg(value_parser = rexkv_anchor::name)]
     pub name: String,
     /// The file that holds its blocks
     pub file: PathBuf,
@@ -30,7 +32,7 @@ pub enum Access {
 impl Target {
     /// Changes nothing, and takes no ownership.
     pub fn open(&self, options: &Options, access: Access) -> Result<Volume, Failure> {
-        let anchor = ClusterAnchor::connect(options, &self.name)?;
+        let anchor = options.anchor(&self.name)?;
         let file = self.lock(&anchor, access)?;
         let open = if access == Access::Write { Volume::open } else { Volume::open_read_only };
         open(file, anchor).map_err(|error| self.unchanged(error))
@@ -49,7 +51,16 @@ impl Target {
         }
         let file = File::options().read(true).write(access == Access::Write).open(&self.file);
         let file = file.map_err(cannot)?;
-        match if access == Access::Write { file.try_lock() } else { file.try_lock_shared() } {
+        let (locked, for_sqlite) = match access {
+            Access::Read => (file.try_lock_shared(), FlockOperation::NonBlockingLockShared),
+            Access::Write => (file.try_lock(), FlockOperation::NonBlockingLockExclusive),
+        };
+        // SQLite's transactions take record locks, which the first kind does not meet.
+        let against_sqlite = |()| match fcntl_lock(&file, for_sqlite) {
+            Err(Errno::AGAIN | Errno::ACCESS) => Err(TryLockError::WouldBlock),
+            locked => locked.map_err(|error| TryLockError::Error(error.into())),
+        };
+        match locked.and_then(against_sqlite) {
             Ok(()) => Ok(Arc::new(file)),
             Err(TryLockError::Error(error)) => Err(cannot(error)),
             Err(TryLockError::WouldBlock) => Err(Failure::unavailable(format!(
