@@ -11,7 +11,9 @@ import sys
 db = sqlite3.connect("lock.db")
 match sys.argv[1:]:
     case ["set", pin, secret]:
-        db.execute("CREATE TABLE lock AS SELECT ? pin, ? secret, 3 tries", [pin, secret])
+        db.execute(
+            "CREATE TABLE lock AS SELECT ? pin, ? secret, 3 tries", [pin, secret]
+        )
     case ["open", guess]:
         # Pay first, or the host could cut the power once it sees that a guess was wrong.
         with db:

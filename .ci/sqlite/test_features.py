@@ -100,7 +100,15 @@ class Features(Case):
         with self.filled("file:plain.db") as plain:
             plain.execute("PRAGMA journal_mode=WAL")
             plain.execute("INSERT INTO t VALUES (2)")
-        command = [REXKV, "sqlite", "import", self.name(), "app.db", "--from", "plain.db"]
+        command = [
+            REXKV,
+            "sqlite",
+            "import",
+            self.name(),
+            "app.db",
+            "--from",
+            "plain.db",
+        ]
         self.assertIn("plain.db-wal", run(*command).stderr)
         plain.close()
         output(run(*command))

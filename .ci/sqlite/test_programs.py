@@ -37,13 +37,24 @@ class Programs(Case):
         shutil.copy("app.db", "old.db")
         python = f"""import sqlite3
 with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
-        ruby = f"require 'sqlite3'; SQLite3::Database.new('./app.db').execute('{INSERT}')"
+        ruby = (
+            f"require 'sqlite3'; SQLite3::Database.new('./app.db').execute('{INSERT}')"
+        )
         programs = [
             ["sqlite3", "app.db", INSERT],
             ["ruby", "-e", ruby],
-            *([path, "-c", python] for path in [sys.executable, os.environ["OTHER_PYTHON"]]),
+            *(
+                [path, "-c", python]
+                for path in [sys.executable, os.environ["OTHER_PYTHON"]]
+            ),
         ]
-        loading = ["sqlite3", ":memory:", f".load {LIBRARY}", f".open {self.uri()}", INSERT]
+        loading = [
+            "sqlite3",
+            ":memory:",
+            f".load {LIBRARY}",
+            f".open {self.uri()}",
+            INSERT,
+        ]
         for command in [loading, *([*self.launcher(), *each] for each in programs)]:
             self.assertEqual(run(*command).stderr, "")
         self.assertEqual(value(db, "SELECT sum(x) FROM t"), 6)
@@ -52,7 +63,14 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
         shutil.copy("app.db", "latest.db")
         for program in programs:
             shutil.copy("latest.db", "app.db")
-            ran = run(*self.launcher(), "sh", "-c", 'cp old.db app.db; exec "$@"', "-", *program)
+            ran = run(
+                *self.launcher(),
+                "sh",
+                "-c",
+                'cp old.db app.db; exec "$@"',
+                "-",
+                *program,
+            )
             self.assertNotEqual(ran.returncode, 0)
             self.assertIn("rolled back", ran.stderr)
 
@@ -100,19 +118,37 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
         manage = [*launcher, str(tools / "python"), "manage.py"]
         output(run(*manage, "migrate"))
         shutil.copy("db.sqlite3", "old.db")
-        account = ["createsuperuser", "--noinput", "--username", "ann", "--email", "a@b.cd"]
+        account = [
+            "createsuperuser",
+            "--noinput",
+            "--username",
+            "ann",
+            "--email",
+            "a@b.cd",
+        ]
         output(run(*manage, *account))
 
         (address,) = free_addresses(1)
-        flags = ["--preload", "--workers", "3", "--log-level", "critical", "--bind", address]
+        flags = [
+            "--preload",
+            "--workers",
+            "3",
+            "--log-level",
+            "critical",
+            "--bind",
+            address,
+        ]
         server = self.start([*launcher, str(tools / "gunicorn"), *flags, "shop.wsgi"])
-        self.addCleanup(lambda: (server.terminate(), server.wait(PATIENCE)))
+        self.addCleanup(server.wait, PATIENCE)
+        self.addCleanup(server.terminate)
 
         def status() -> int | None:
             """Of a page for which Django looks the session up."""
             client = http.client.HTTPConnection(address, timeout=PATIENCE)
             try:
-                client.request("GET", "/admin/", headers={"Cookie": "sessionid=" + "a" * 32})
+                client.request(
+                    "GET", "/admin/", headers={"Cookie": "sessionid=" + "a" * 32}
+                )
                 return client.getresponse().status
             except ConnectionRefusedError:
                 return None

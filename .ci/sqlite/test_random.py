@@ -31,14 +31,18 @@ class Random(Case):
 
             for line in lines:
                 done += 1
-                self.assertEqual(line, f"{done} {workload.take_step(stock, seed, done)}\n")
+                self.assertEqual(
+                    line, f"{done} {workload.take_step(stock, seed, done)}\n"
+                )
             # The worker may have committed one more step than it could tell.
             if value(ours, "SELECT step FROM progress") == done + 1:
                 done += 1
                 workload.take_step(stock, seed, done)
             for table in ["progress", "a", "b"]:
                 sql = f"SELECT * FROM {table} ORDER BY 1"
-                self.assertTrue(rows(ours, sql) == rows(stock, sql), f"{table} at {done}")
+                self.assertTrue(
+                    rows(ours, sql) == rows(stock, sql), f"{table} at {done}"
+                )
             self.assertEqual(value(ours, "PRAGMA integrity_check"), "ok")
         output(run(REXKV, "disk", "check", self.name(), "app.db"))
         print(f"{done} steps and {kills} kills")

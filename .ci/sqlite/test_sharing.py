@@ -54,7 +54,9 @@ class Sharing(Case):
         self.assertEqual(output(self.python(COUNT + script)), "[0, 0, 0]\n")
         self.assertEqual(value(db, "SELECT x FROM t"), 1 + 5 * 40)
 
-    def test_a_child_can_neither_commit_nor_spoil_the_transaction_of_its_parent(self) -> None:
+    def test_a_child_can_neither_commit_nor_spoil_the_transaction_of_its_parent(
+        self,
+    ) -> None:
         db = self.filled()
         script = """
     db.executescript("BEGIN; INSERT INTO t VALUES (randomblob(9000000))")
@@ -120,7 +122,9 @@ class Sharing(Case):
             with closing(sqlite3.connect(self.uri(), uri=True)) as db:
                 value(db, "SELECT x FROM t")
         after = [len(os.listdir(f"/proc/self/{what}")) for what in ["fd", "task"]]
-        self.assertLessEqual(after[0], before[0] + 3)  # Links that were still to be made.
+        self.assertLessEqual(
+            after[0], before[0] + 3
+        )  # Links that were still to be made.
         self.assertLessEqual(after[1], before[1])
 
     def test_a_c_program_outlives_the_restart_of_each_replica(self) -> None:
