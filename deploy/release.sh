@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
-# Builds the release archive, with a static binary, completions and man pages, and prints its path.
+# Builds the release archive, with a static binary, the SQLite library, completions and man pages,
+# and prints its path.
 #
 #   deploy/release.sh [OUTPUT_DIR [BINARY]]
 #
-# OUTPUT_DIR defaults to target/dist. With BINARY, that file is packed and nothing is compiled.
+# OUTPUT_DIR defaults to target/dist. With BINARY, that file and the librexkv_sqlite.so beside it
+# are packed, and nothing is compiled.
 set -euo pipefail
 umask 022
 
@@ -14,6 +16,8 @@ if [[ -z $binary ]]; then
     # In RUSTFLAGS the flag would reach procedural macros too, which cannot be static.
     (cd "$root" && cargo rustc --locked --release --target-dir target --bin rexkv -- \
         -C target-feature=+crt-static -C strip=symbols)
+    (cd "$root" && cargo rustc --locked --release --target-dir target --package rexkv-sqlite -- \
+        -C strip=symbols)
     binary=$root/target/release/rexkv
 fi
 
@@ -24,6 +28,7 @@ trap 'rm -rf "$scratch"' EXIT
 tree=$scratch/$name
 
 install -D "$binary" "$tree/bin/rexkv"
+install -D -m 644 -t "$tree/lib" "$(dirname "$binary")/librexkv_sqlite.so"
 "$binary" man "$tree/share/man/man1"
 completions() {
     mkdir -p "$(dirname "$tree/share/$2")"

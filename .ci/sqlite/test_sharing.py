@@ -116,16 +116,16 @@ class Sharing(Case):
         self.assertEqual(record(), before)
 
     def test_connections_that_come_and_go_leave_nothing_behind(self) -> None:
-        self.filled().close()
-        before = [len(os.listdir(f"/proc/self/{what}")) for what in ["fd", "task"]]
-        for _ in range(300):
-            with closing(sqlite3.connect(self.uri(), uri=True)) as db:
-                value(db, "SELECT x FROM t")
-        after = [len(os.listdir(f"/proc/self/{what}")) for what in ["fd", "task"]]
-        self.assertLessEqual(
-            after[0], before[0] + 3
-        )  # Links that were still to be made.
-        self.assertLessEqual(after[1], before[1])
+        self.filled()
+        script = """
+    for _ in range(300):
+        db.execute("SELECT * FROM t").fetchall()
+        db.close()
+        db = sqlite3.connect("app.db")
+    print(*(len(os.listdir(f"/proc/self/{what}")) for what in ["fd", "task"]))"""
+        descriptors, threads = map(int, output(self.python(COUNT + script)).split())
+        self.assertLess(descriptors, 20)
+        self.assertEqual(threads, 1)
 
     def test_a_c_program_outlives_the_restart_of_each_replica(self) -> None:
         db = self.filled()

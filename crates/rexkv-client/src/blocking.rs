@@ -47,8 +47,19 @@ macro_rules! blocking {
 impl Client {
     /// See [`crate::Client::connect`].
     pub fn connect(config_file: impl AsRef<Path>) -> Result<Self, Error> {
-        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build();
-        let runtime = runtime.map_err(|error| Error::new(ErrorKind::Io, error))?;
+        Self::start(Builder::new_multi_thread().worker_threads(1), config_file.as_ref())
+    }
+
+    /// For rexkv's own use, and no part of the API. Callers do all the work, so a call wakes no
+    /// thread, and nothing happens between calls.
+    #[doc(hidden)]
+    pub fn connect_without_thread(config_file: &Path) -> Result<Self, Error> {
+        Self::start(&mut Builder::new_current_thread(), config_file)
+    }
+
+    fn start(runtime: &mut Builder, config_file: &Path) -> Result<Self, Error> {
+        let runtime =
+            runtime.enable_all().build().map_err(|error| Error::new(ErrorKind::Io, error))?;
         let inner = runtime.block_on(crate::Client::connect(config_file))?;
         Ok(Self { inner, runtime: Arc::new(runtime) })
     }

@@ -20,6 +20,8 @@ pub const OPEN_MAIN_JOURNAL: c_int = 0x800;
 pub const OPEN_SUPER_JOURNAL: c_int = 0x4000;
 pub const OPEN_WAL: c_int = 0x80000;
 
+pub const FCNTL_LOCKSTATE: c_int = 1;
+pub const FCNTL_VFSNAME: c_int = 12;
 pub const FCNTL_PRAGMA: c_int = 14;
 pub const FCNTL_SYNC: c_int = 21;
 pub const FCNTL_COMMIT_PHASETWO: c_int = 22;

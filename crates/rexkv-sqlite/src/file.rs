@@ -1,7 +1,8 @@
-//! The methods of an open file. SQLite calls those of one file from one thread at a time.
+//! The methods of an open file.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::slice;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rexkv_vfs::{Error, File, Level};
 
@@ -30,13 +31,14 @@ struct Open {
 
 /// From here until `close`, SQLite owns the file.
 pub unsafe fn hand_over(raw: *mut abi::File, api: Api, file: File) {
-    let data = Box::into_raw(Box::new(Open { api, file })).cast();
+    let data = Box::into_raw(Box::new(Mutex::new(Open { api, file }))).cast();
     raw.write(abi::File { methods: &METHODS, data });
 }
 
 impl Open {
-    unsafe fn behind<'a>(raw: *mut abi::File) -> &'a mut Self {
-        &mut *(*raw).data.cast()
+    /// SQLite does not promise that the threads of a sort keep to files of their own.
+    unsafe fn behind<'a>(raw: *mut abi::File) -> MutexGuard<'a, Self> {
+        (*(*raw).data.cast::<Mutex<Self>>()).lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     unsafe fn report(&mut self, error: &Error) -> Option<String> {
@@ -47,14 +49,14 @@ impl Open {
 }
 
 unsafe fn with(raw: *mut abi::File, work: impl FnOnce(&mut File) -> Result<(), Error>) -> c_int {
-    let open = Open::behind(raw);
+    let mut open = Open::behind(raw);
     let Err(error) = work(&mut open.file) else { return OK };
     open.report(&error);
     error.kind.code()
 }
 
 unsafe extern "C" fn close(raw: *mut abi::File) -> c_int {
-    drop(Box::<Open>::from_raw((*raw).data.cast()));
+    drop(Box::<Mutex<Open>>::from_raw((*raw).data.cast()));
     OK
 }
 
@@ -110,9 +112,17 @@ unsafe extern "C" fn control(raw: *mut abi::File, request: c_int, argument: *mut
         abi::FCNTL_COMMIT_PHASETWO => {
             with(raw, |file| file.on_database(|database| database.commit()))
         }
+        abi::FCNTL_LOCKSTATE => with(raw, |file| {
+            let level = file.on_database(|database| Ok(database.level()));
+            level.map(|level| argument.cast::<c_int>().write(level as c_int))
+        }),
+        abi::FCNTL_VFSNAME => {
+            texts.write(Open::behind(raw).api.allocate("rexkv"));
+            OK
+        }
         abi::FCNTL_PRAGMA => {
             let [name, value] = [1, 2].map(|index| text(*texts.add(index))?.to_str().ok());
-            let open = Open::behind(raw);
+            let mut open = Open::behind(raw);
             let Some(answer) = open.file.pragma(name.unwrap_or_default(), value) else {
                 return abi::NOTFOUND;
             };
@@ -120,7 +130,7 @@ unsafe extern "C" fn control(raw: *mut abi::File, request: c_int, argument: *mut
             if (*texts).is_null() { abi::NOMEM } else { OK }
         }
         abi::FCNTL_REFUSAL => {
-            let open = Open::behind(raw);
+            let mut open = Open::behind(raw);
             let Some(error) = open.file.refusal() else { return abi::NOTFOUND };
             let message = open.report(&error).unwrap_or_else(|| error.to_string());
             texts.write(open.api.allocate(&message));

@@ -102,6 +102,11 @@ impl Database {
         if self.keeps_locks { Ok(()) } else { self.session.lock.lower(level) }
     }
 
+    /// The lock that is held.
+    pub fn level(&self) -> Level {
+        self.session.lock.level()
+    }
+
     /// Whether any connection has begun to write.
     pub fn has_writer(&self) -> Result<bool, Error> {
         self.session.lock.has_writer()

@@ -10,9 +10,10 @@
 //! | `session` | A volume with its file and its cluster, as one process has opened them |
 //! | `scratch` | Journals and temporary files, which the host can neither read nor change |
 //! | `pages` | Small reads and writes as large ones |
-//! | `lock` | SQLite's five levels of locking |
+//! | `lock`, `anchor` | SQLite's five levels of locking, and the way to the cluster |
 //! | `process`, `settings` | What connections share, and what the environment asks for |
 
+mod anchor;
 mod database;
 mod error;
 mod file;

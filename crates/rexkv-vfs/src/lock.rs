@@ -29,6 +29,7 @@ const ALL: Bytes = (PENDING.0, 512);
 /// It holds the last reference to each, so none is closed while another thread opens the same.
 static FILES: PerProcess<Vec<Arc<OpenFile>>> = PerProcess::new();
 
+/// In the order of SQLite's numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub enum Level {
     #[default]
@@ -97,6 +98,10 @@ impl Lock {
 
     pub fn file(&self) -> &Arc<File> {
         &self.open.file
+    }
+
+    pub fn level(&self) -> Level {
+        self.level
     }
 
     pub fn is_writable(&self) -> bool {

@@ -7,13 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rexkv_anchor::ClusterAnchor;
 use rexkv_volume::{Anchor, AnchorError, BLOCK_BYTES, Volume};
 
+use crate::anchor::GuestAnchor;
 use crate::error::{Error, Kind};
 use crate::lock::{Level, Lock};
 use crate::pages::Pages;
-use crate::process;
 use crate::settings::Cluster;
 
 /// How a database begins that is not protected.
@@ -45,7 +44,7 @@ pub(crate) struct Session {
     /// Absent until the volume has been opened. It holds the file, so it comes before `lock`.
     pub pages: Option<Pages>,
     pub lock: Lock,
-    anchor: Arc<ClusterAnchor>,
+    anchor: Arc<GuestAnchor>,
     pub read_only: bool,
     /// As they were when they were last checked.
     headers: Option<Box<Headers>>,
@@ -54,7 +53,7 @@ pub(crate) struct Session {
 impl Session {
     /// Verifies nothing yet.
     pub fn open(place: &Place, mode: Mode) -> Result<Self, Error> {
-        let anchor = Arc::new(ClusterAnchor::new(process::client(&place.cluster)?, &place.name));
+        let anchor = Arc::new(GuestAnchor::connect(&place.cluster, &place.name)?);
         let lock = match Lock::open(&place.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => missing(place, mode, &anchor)?,
             found => found.map_err(cannot("open"))?,
@@ -120,7 +119,7 @@ pub fn is_plain(file: &File) -> bool {
 }
 
 /// Another connection may make the file at any moment. It does so before it makes the name.
-fn missing(place: &Place, mode: Mode, anchor: &Arc<ClusterAnchor>) -> Result<Lock, Error> {
+fn missing(place: &Place, mode: Mode, anchor: &Arc<GuestAnchor>) -> Result<Lock, Error> {
     let is_known = anchor.get()?.is_some();
     if !is_known && mode == Mode::Create {
         match Lock::create(&place.path) {
@@ -139,7 +138,7 @@ fn missing(place: &Place, mode: Mode, anchor: &Arc<ClusterAnchor>) -> Result<Loc
     })
 }
 
-fn create(place: &Place, mut lock: Lock, anchor: &Arc<ClusterAnchor>) -> Result<Lock, Error> {
+fn create(place: &Place, mut lock: Lock, anchor: &Arc<GuestAnchor>) -> Result<Lock, Error> {
     let mut steps = || {
         let locked = patiently(|| Some(lock.raise(Level::Exclusive)).filter(Result::is_ok));
         locked.unwrap_or_else(|| lock.raise(Level::Exclusive))?;

@@ -1,0 +1,87 @@
+//! The cluster, reached from inside a program that knows nothing of it.
+//!
+//! The client has no thread, which would take the program's signals and be lost in a fork.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use rexkv_anchor::ClusterAnchor;
+use rexkv_client::blocking::Client;
+use rexkv_volume::{Anchor, AnchorError};
+
+use crate::error::{Error, Kind};
+use crate::process::PerProcess;
+use crate::settings::Cluster;
+
+/// A client outlives its connections, since many programs open one for each request.
+static CLIENTS: PerProcess<Vec<Arc<Shared>>> = PerProcess::new();
+
+#[derive(Debug)]
+pub(crate) struct GuestAnchor {
+    anchor: ClusterAnchor,
+    shared: Arc<Shared>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    config: PathBuf,
+    client: Client,
+    /// Absent on a system that has no such descriptors.
+    broken_pipes: Option<SignalFd>,
+}
+
+impl GuestAnchor {
+    pub fn connect(cluster: &Cluster, name: &str) -> Result<Self, Error> {
+        let mut clients = CLIENTS.lock();
+        let shared = match clients.iter().find(|shared| shared.config == cluster.config) {
+            Some(shared) => shared.clone(),
+            None => clients.push_mut(Arc::new(Shared::connect(cluster.config.clone())?)).clone(),
+        };
+        let anchor = ClusterAnchor::new(shared.client.with_timeout(cluster.timeout), name);
+        Ok(Self { anchor, shared })
+    }
+
+    /// See [`ClusterAnchor::settle`].
+    pub fn settle(&self) -> Result<(), AnchorError> {
+        self.without_sigpipe(|anchor| anchor.settle())
+    }
+
+    /// A write to a replica that has died raises SIGPIPE, which would end a C program.
+    fn without_sigpipe<T>(&self, request: impl FnOnce(&ClusterAnchor) -> T) -> T {
+        let before = SigSet::from(Signal::SIGPIPE).thread_swap_mask(SigmaskHow::SIG_BLOCK);
+        let answer = request(&self.anchor);
+        if let Ok(before) = before
+            && !before.contains(Signal::SIGPIPE)
+        {
+            _ = self.shared.broken_pipes.as_ref().map(SignalFd::read_signal);
+            _ = before.thread_set_mask();
+        }
+        answer
+    }
+}
+
+impl Anchor for GuestAnchor {
+    fn get(&self) -> Result<Option<Vec<u8>>, AnchorError> {
+        self.without_sigpipe(|anchor| anchor.get())
+    }
+
+    fn compare_and_set(
+        &self,
+        expected: Option<&[u8]>,
+        new: &[u8],
+    ) -> Result<Option<Vec<u8>>, AnchorError> {
+        self.without_sigpipe(|anchor| anchor.compare_and_set(expected, new))
+    }
+}
+
+impl Shared {
+    fn connect(config: PathBuf) -> Result<Self, Error> {
+        let client = Client::connect_without_thread(&config);
+        let client = client.map_err(|error| Error::new(Kind::Usage, error))?;
+        let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
+        let broken_pipes = SignalFd::with_flags(&Signal::SIGPIPE.into(), flags).ok();
+        Ok(Self { config, client, broken_pipes })
+    }
+}
