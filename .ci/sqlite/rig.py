@@ -141,7 +141,9 @@ class Case(unittest.TestCase):
         return f"file:{file}?vfs=rexkv&name={self.name(of or file)}"
 
     def connect(self, uri: str | None = None, busy: float = 0) -> sqlite3.Connection:
-        db = sqlite3.connect(uri or self.uri(), busy, uri=True, isolation_level=None)
+        db = sqlite3.connect(
+            uri or self.uri(), timeout=busy, uri=True, isolation_level=None
+        )
         self.addCleanup(db.close)
         return db
 

@@ -17,7 +17,7 @@ COUNT = """if True:
             db.execute("UPDATE t SET x = ?", [seen + 1])
             db.execute("COMMIT")
     import os, sqlite3, sys
-    db = sqlite3.connect("app.db", 120, isolation_level=None)
+    db = sqlite3.connect("app.db", timeout=120, isolation_level=None)
 """
 
 
@@ -26,7 +26,9 @@ class Sharing(Case):
         db = self.filled()
 
         def count(_: int) -> None:
-            with closing(sqlite3.connect(self.uri(), PATIENCE, uri=True)) as own:
+            with closing(
+                sqlite3.connect(self.uri(), timeout=PATIENCE, uri=True)
+            ) as own:
                 for _ in range(40):
                     with own:
                         own.execute("UPDATE t SET x = x + 1")
