@@ -31,6 +31,11 @@ class Features(Case):
             self.assertEqual(self.commits(), before + 3, mode)
         self.assertEqual(os.listdir(), ["app.db"])
 
+    def test_pragmas_answer_with_what_is_in_force(self) -> None:
+        db = self.filled()
+        self.assertEqual(rows(db, "PRAGMA journal_mode=WAL"), [("delete",)])
+        self.assertEqual(rows(db, "PRAGMA mmap_size=1000000"), [(0,)])
+
     def test_every_page_size_through_vacuum_and_backups(self) -> None:
         db = self.filled()
         db.execute("INSERT INTO t VALUES (randomblob(300000))")

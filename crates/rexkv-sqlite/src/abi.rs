@@ -23,6 +23,7 @@ pub const OPEN_WAL: c_int = 0x80000;
 pub const FCNTL_LOCKSTATE: c_int = 1;
 pub const FCNTL_VFSNAME: c_int = 12;
 pub const FCNTL_PRAGMA: c_int = 14;
+pub const FCNTL_MMAP_SIZE: c_int = 18;
 pub const FCNTL_SYNC: c_int = 21;
 pub const FCNTL_COMMIT_PHASETWO: c_int = 22;
 /// This library's own. It gives the code and the message of a database that did not open.

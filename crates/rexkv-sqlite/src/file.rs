@@ -116,6 +116,11 @@ unsafe extern "C" fn control(raw: *mut abi::File, request: c_int, argument: *mut
             let level = file.on_database(|database| Ok(database.level()));
             level.map(|level| argument.cast::<c_int>().write(level as c_int))
         }),
+        // Without an answer the pragma would give no row, which programs do not expect.
+        abi::FCNTL_MMAP_SIZE => {
+            argument.cast::<i64>().write(0);
+            OK
+        }
         abi::FCNTL_VFSNAME => {
             texts.write(Open::behind(raw).api.allocate("rexkv"));
             OK
