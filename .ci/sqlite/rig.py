@@ -154,7 +154,14 @@ class Case(unittest.TestCase):
 
     def launcher(self, file: str = "app.db") -> list[str]:
         flags = ["--library", LIBRARY, "--timeout", "60s"]
-        return [REXKV, "run", *flags, "--sqlite", f"{file}={self.name(file)}", "--"]
+        return [
+            REXKV,
+            "run",
+            *flags,
+            "--sqlite",
+            f"{file}={self.name(Path(file).name)}",
+            "--",
+        ]
 
     def python(self, script: str, interpreter: str = sys.executable) -> Ran:
         return run(*self.launcher(), interpreter, "-c", script)

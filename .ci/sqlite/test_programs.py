@@ -91,6 +91,18 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
         self.assertRegex(ran.stderr, r"\Arexkv: \S+/plain.db is not protected.*\n\Z")
         self.assertEqual(value(db, "SELECT sum(x) FROM t"), 5)
 
+    def test_moving_the_directory_does_not_make_the_database_plain(self) -> None:
+        self.filled("file:forged.db")
+        os.mkdir("home")
+        ran = run(
+            *self.launcher("home/app.db"),
+            "sh",
+            "-c",
+            "cd home; mv ../home ../moved; ln -sf ../forged.db app.db; "
+            "sqlite3 app.db 'SELECT x FROM t'",
+        )
+        self.assertEqual((ran.stdout, "another directory" in ran.stderr), ("", True))
+
     def test_a_static_sqlite_fails_or_is_named(self) -> None:
         libraries = ["-l:libsqlite3.a", "-lm"]
         output(run("cc", "-x", "c", "-", "-o", "static", *libraries, stdin=STATIC))

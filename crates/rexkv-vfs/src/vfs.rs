@@ -46,15 +46,21 @@ pub enum Purpose<'a> {
 }
 
 impl Vfs {
-    /// The path that SQLite will use from here on, if the database is protected.
+    /// The path that SQLite will use from here on, unless the database may be plain.
     pub fn full_path(self, path: &Path) -> io::Result<Option<PathBuf>> {
         let path = std::path::absolute(path)?;
-        let spelling = without_dots(&path);
-        let found = listed().find(|listed| without_dots(&listed.path) == spelling).or_else(|| {
-            let target = resolved(&path)?;
-            listed().find(|listed| resolved(&listed.path).as_ref() == Some(&target))
-        });
-        Ok(found.map(|listed| listed.path.clone()).or((self == Self::Named).then_some(path)))
+        let (spelling, has_namesake) = (without_dots(&path), namesake(&path).is_some());
+        let through_links = || {
+            let target = resolved(&path).filter(|_| self == Self::Launched)?;
+            let mut candidates = listed()
+                .filter(|listed| !has_namesake || listed.path.file_name() == path.file_name());
+            candidates.find(|listed| resolved(&listed.path).as_ref() == Some(&target))
+        };
+        let found = listed().find(|listed| without_dots(&listed.path) == spelling);
+        Ok(match found.or_else(through_links) {
+            Some(listed) => Some(listed.path.clone()),
+            None => (self == Self::Named || has_namesake).then_some(path),
+        })
     }
 
     /// Whether `path` is that of a protected database, followed by `suffix`.
@@ -66,10 +72,7 @@ impl Vfs {
     pub fn open(self, purpose: Purpose<'_>) -> Option<File> {
         let scratch = |directory| Contents::Scratch(Scratch::new(directory));
         match purpose {
-            Purpose::Database { path, .. } if !self.protects(path) => {
-                warn_unprotected(path);
-                None
-            }
+            Purpose::Database { path, .. } if !self.protects(path) => open_unlisted(path),
             Purpose::Database { path, mode, name, unlocked } => {
                 Some(open_database(path, mode, name.filter(|_| self == Self::Named), unlocked))
             }
@@ -106,6 +109,25 @@ fn open_database(path: &Path, mode: Mode, name: Option<&OsStr>, unlocked: bool) 
     };
     let contents = open().map_or_else(Contents::Refused, |open| Contents::Database(open.into()));
     File::new(format_args!("database {name} in {}", path.display()), contents)
+}
+
+/// By moving the working directory, the host can make a listed database look like another. It
+/// cannot change the last part of the path that the program gives.
+fn open_unlisted(path: &Path) -> Option<File> {
+    let Some(listed) = namesake(path) else {
+        warn_unprotected(path);
+        return None;
+    };
+    let problem = format!(
+        "it could be {} in another directory, so it must not be plain\n  \
+         give it a --sqlite of its own, or another file name",
+        listed.path.display()
+    );
+    Some(File::new(path.display(), Contents::Refused(Error::new(Kind::Usage, problem))))
+}
+
+fn namesake(path: &Path) -> Option<&'static Listed> {
+    listed().find(|listed| listed.path.file_name() == path.file_name())
 }
 
 fn warn_unprotected(path: &Path) {
