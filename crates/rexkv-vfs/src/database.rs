@@ -63,6 +63,7 @@ impl Database {
         let count = pages.and_then(|pages| pages.read(0, &mut header).ok()).unwrap_or(0);
         database.header.write(0, &header[..count]);
         database.unlock(Level::None)?;
+        database.cache_is_stale = false;
         Ok(database)
     }
 
