@@ -1,6 +1,5 @@
 """Connections, threads and processes on one file."""
 
-import os
 import shutil
 import sqlite3
 import sys
