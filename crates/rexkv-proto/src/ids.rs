@@ -1,6 +1,7 @@
 //! Names for replicas and for their successive lives.
 
 use std::fmt;
+use std::num::NonZeroU32;
 use std::ops::{BitAnd, BitOr, Sub};
 
 use serde::{Deserialize, Serialize};
@@ -9,10 +10,15 @@ use crate::encoding::bounded;
 
 pub const MAX_REPLICAS: usize = 15;
 
-/// A replica's number, from 1 to [`MAX_REPLICAS`].
+/// A replica's seat, from 1 to [`MAX_REPLICAS`]. Quorums and crash vectors go by this.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "u8", into = "u8")]
 pub struct ReplicaId(u8);
+
+/// The number by which people and certificates know a replica. It is never used again, and a
+/// founder's is its seat.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct MemberId(NonZeroU32);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct ReplicaSet(u16);
@@ -67,6 +73,36 @@ impl From<ReplicaId> for u8 {
 }
 
 impl fmt::Display for ReplicaId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl MemberId {
+    pub fn new(number: usize) -> Option<Self> {
+        u32::try_from(number).ok().and_then(NonZeroU32::new).map(Self)
+    }
+
+    pub fn number(self) -> usize {
+        self.0.get() as usize
+    }
+
+    pub fn seat(self) -> ReplicaId {
+        ReplicaId(((self.number() - 1) % MAX_REPLICAS + 1) as u8)
+    }
+
+    pub fn next(self) -> Option<Self> {
+        self.0.checked_add(1).map(Self)
+    }
+}
+
+impl From<ReplicaId> for MemberId {
+    fn from(seat: ReplicaId) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(seat.index() as u32))
+    }
+}
+
+impl fmt::Display for MemberId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -161,6 +197,11 @@ impl Incarnation {
     /// One that follows a failed attempt takes the next multiple of this.
     const ATTEMPT_STEP: u64 = 1_000_000;
 
+    /// That of a newcomer to a cluster which has had so many revivals.
+    pub(crate) fn first(revivals: u64, nonce: BootNonce) -> Self {
+        Self { number: revivals * Self::REVIVAL_STEP + 1, nonce }
+    }
+
     pub fn revivals(self) -> u64 {
         self.number / Self::REVIVAL_STEP
     }
@@ -183,7 +224,13 @@ impl CrashVector {
         self.0.get(id.index()).copied().unwrap_or_default()
     }
 
-    /// Entries only ever rise. Returns whether this one did.
+    /// For a seat that has changed hands.
+    pub(crate) fn reset(&mut self, id: ReplicaId) {
+        self.0.get_mut(id.index()).into_iter().for_each(|entry| *entry = Incarnation::default());
+        while self.0.pop_if(|last| *last == Incarnation::default()).is_some() {}
+    }
+
+    /// A member's entry only ever rises. Returns whether this one did.
     pub fn raise(&mut self, id: ReplicaId, incarnation: Incarnation) -> bool {
         let higher = incarnation > self.get(id);
         if higher {

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::batch::{BATCH_BYTES, BATCH_ITEMS, Entry, ITEM_OVERHEAD_BYTES};
 use crate::encoding::{bounded, fixed_width};
+use crate::epoch::CONDEMNED_KEYS;
+use crate::minutes::Minutes;
 use crate::register::{Ballot, Cell, Stored, Tag};
 use crate::revival::{Candidate, Revival};
 use crate::span::{Detail, Items, Span};
@@ -25,6 +27,9 @@ pub struct RequestId {
 /// From a client: a batch of rounds, on any keys.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Request {
+    /// Like the minutes of a peer's message, it travels beside the fields of wire version 1.
+    #[serde(skip)]
+    pub epoch: u64,
     #[serde(deserialize_with = "bounded::<_, _, BATCH_ITEMS>")]
     pub items: Vec<(RequestId, Ask)>,
 }
@@ -132,12 +137,16 @@ pub struct PeerRequestId {
 pub struct PeerRequest {
     pub id: PeerRequestId,
     pub ask: PeerAsk,
+    #[serde(skip)]
+    pub minutes: Minutes,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PeerReply {
     pub id: PeerRequestId,
     pub answer: PeerAnswer,
+    #[serde(skip)]
+    pub minutes: Minutes,
 }
 
 /// Each of these is about its sender, whom the link identifies.
@@ -170,6 +179,8 @@ pub enum PeerAsk {
     },
     Probe,
     Join(Revival),
+    /// Vouch for the votes in the minutes, and say what bears on the next epoch.
+    Canvass,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -199,10 +210,30 @@ pub enum PeerAnswer {
         crash_vector: Arc<CrashVector>,
         standing: Standing,
         candidate: Candidate,
+        outlook: Outlook,
     },
     Joined,
     /// This process is not in that revival, and never will be.
     Declined,
+    Canvassed(Canvass),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Canvass {
+    pub crash_vector: Arc<CrashVector>,
+    pub has_taken_over: bool,
+    /// Positions among the condemned keys.
+    #[serde(deserialize_with = "bounded::<_, _, CONDEMNED_KEYS>")]
+    pub objections: Vec<u16>,
+}
+
+/// What decides whether a cluster collects unasked, until an admin does. It is advice, which
+/// replicas pass on to each other, and it is lost with the last of them that has heard it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Outlook {
+    /// It was founded by a release that knows epochs.
+    pub is_new_cluster: bool,
+    pub has_old_clients: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]

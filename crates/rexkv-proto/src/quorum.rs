@@ -3,7 +3,19 @@
 use std::sync::Arc;
 
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{CrashVector, Incarnation, Layout, ReplicaId, ReplicaSet};
+use crate::{CrashVector, Incarnation, Layout, Mode, ReplicaId, ReplicaSet};
+
+/// So many of these replicas, and in a joint epoch also so many of those.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Quorum([(ReplicaSet, u8); 2]);
+
+/// What each kind of round needs in one epoch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Quorums {
+    pub read: Quorum,
+    pub write: Quorum,
+    pub list: Quorum,
+}
 
 /// Counts the replies to one round, and discards each that another reply shows to be outdated.
 ///
@@ -16,6 +28,49 @@ pub struct Tally {
     highest: Option<Arc<CrashVector>>,
     members: ReplicaSet,
     heard: ReplicaSet,
+}
+
+impl Quorum {
+    pub fn of(replicas: ReplicaSet, count: usize) -> Self {
+        Self([(replicas, count as u8), (ReplicaSet::EMPTY, 0)])
+    }
+
+    #[inline]
+    pub fn is_met_by(self, replicas: ReplicaSet) -> bool {
+        self.0.iter().all(|&(group, count)| (group & replicas).len() >= count.into())
+    }
+
+    /// What is left to find for a replica that counts itself.
+    pub fn given(self, id: ReplicaId) -> Self {
+        Self(self.0.map(|(group, count)| (group, count.saturating_sub(group.contains(id).into()))))
+    }
+
+    /// The fewest replicas that could meet it, for people.
+    pub fn size(self) -> usize {
+        self.0[0].1.max(self.0[1].1).into()
+    }
+}
+
+impl Quorums {
+    pub fn of(replicas: ReplicaSet, layout: Layout) -> Self {
+        let [read, write] =
+            [layout.read_quorum(), layout.write_quorum()].map(|count| Quorum::of(replicas, count));
+        // Only a write quorum can settle a key, but `volatile` may have only a read quorum left.
+        let list = if matches!(layout.mode(), Mode::Volatile { .. }) { read } else { write };
+        Self { read, write, list }
+    }
+
+    pub(crate) fn and(self, next: Self) -> Self {
+        let both = |present: Quorum, next: Quorum| Quorum([present.0[0], next.0[0]]);
+        let (read, write) = (both(self.read, next.read), both(self.write, next.write));
+        Self { read, write, list: write }
+    }
+
+    /// Everyone who is asked.
+    #[inline]
+    pub fn all(self) -> ReplicaSet {
+        self.write.0[0].0 | self.write.0[1].0
+    }
 }
 
 impl Tally {
@@ -44,6 +99,11 @@ impl Tally {
         self.highest.as_ref().is_some_and(|highest| highest.get(id) > life)
     }
 
+    /// The highest incarnations that any reply has shown.
+    pub fn known(&self) -> Arc<CrashVector> {
+        self.highest.clone().unwrap_or_default()
+    }
+
     /// The replicas whose replies stand.
     #[inline]
     pub fn members(&self) -> ReplicaSet {
@@ -58,13 +118,13 @@ impl Tally {
 
     /// The paper leaves read quorums unchecked; with clones they cannot be (clone rule 2).
     #[inline]
-    pub fn is_read_quorum(&self, layout: Layout, rules: impl Rules) -> bool {
-        self.members_unless(Flaw::UncheckedClientRead, rules).len() >= layout.read_quorum()
+    pub fn is_read_quorum(&self, quorums: Quorums, rules: impl Rules) -> bool {
+        quorums.read.is_met_by(self.members_unless(Flaw::UncheckedClientRead, rules))
     }
 
     #[inline]
-    pub fn is_write_quorum(&self, layout: Layout) -> bool {
-        self.members.len() >= layout.write_quorum()
+    pub fn meets(&self, quorum: Quorum) -> bool {
+        quorum.is_met_by(self.members)
     }
 }
 

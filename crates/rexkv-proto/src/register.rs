@@ -54,7 +54,7 @@ pub struct Tag {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Version {
     pub timestamp: Timestamp,
-    pub changes: u64,
+    pub changes: u128,
 }
 
 /// A tagged value. No value is a tombstone, or a key that was never written.
@@ -75,8 +75,9 @@ pub struct Accepted {
 /// The updates applied since a value's plain write, so that a retry can find itself.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Record {
-    /// How many there were.
-    pub changes: u64,
+    /// How many there were, in the low half. In a key that an update made from nothing, the high
+    /// half is that update's epoch, so that a collected key never gets an old version again.
+    pub changes: u128,
     /// The ballot of each recent client's latest change, oldest first.
     #[serde(deserialize_with = "bounded::<_, _, RECORD_CLIENTS>")]
     recent: Vec<Ballot>,
@@ -96,7 +97,7 @@ pub struct Cell {
 pub struct Head {
     pub tag: Tag,
     pub promise: Option<Ballot>,
-    /// See [`Record::changes`].
+    /// The low half of [`Record::changes`].
     pub changes: u64,
     pub value_bytes: Option<usize>,
     /// See [`Stored::weight`].

@@ -3,14 +3,17 @@
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::bounded;
+use crate::epoch::View;
+use crate::rules::Sound;
 use crate::{BootNonce, Incarnation, Layout, MAX_REPLICAS, ReplicaId, ReplicaSet};
 
 /// Names the very processes that it revives, so it means nothing to any others.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Revival {
+    pub epoch: u64,
     /// Every replica's new incarnation number.
     pub number: u64,
-    /// For each replica, the process that takes part.
+    /// For each seat, the process that takes part.
     #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
     pub nonces: Vec<Option<BootNonce>>,
 }
@@ -25,6 +28,7 @@ pub struct Pedigree {
     /// Whether the replica has been active with this log. If not, the log replaces a lost one, and
     /// may lack what that one acknowledged.
     pub whole: bool,
+    pub retired: bool,
 }
 
 /// What a process says about itself to whoever plans a revival.
@@ -32,6 +36,9 @@ pub struct Pedigree {
 pub struct Candidate {
     pub nonce: BootNonce,
     pub pedigree: Pedigree,
+    pub epoch: u64,
+    /// Whether it has accepted the end of a change, after which the next roster may have gone on.
+    pub may_have_ended: bool,
     pub is_active: bool,
     pub is_reviving: bool,
 }
@@ -54,22 +61,33 @@ pub enum RevivalError {
 }
 
 impl Revival {
-    /// The revival of those replicas for which there is a candidate.
-    pub fn plan(layout: Layout, candidates: &[Option<Candidate>]) -> Result<Self, RevivalError> {
-        let all = || candidates.iter().flatten();
-        let active = all().filter(|candidate| candidate.is_active).count();
-        if layout.mode().reviver().is_some() && active >= layout.read_quorum() {
-            return Err(RevivalError::Healthy(active));
+    /// The revival of those members for whose seats there is a candidate in this epoch.
+    pub fn plan(view: &View, candidates: &[Option<Candidate>]) -> Result<Self, RevivalError> {
+        let quorums = view.quorums(Sound);
+        let of = |seat: ReplicaId| {
+            let candidate = (*candidates.get(seat.index())?)?;
+            (quorums.all().contains(seat) && candidate.epoch == view.number).then_some(candidate)
+        };
+        let those = |test: fn(Candidate) -> bool| -> ReplicaSet {
+            quorums.all().iter().filter(|&seat| of(seat).is_some_and(test)).collect()
+        };
+        let (present, active) = (those(|_| true), those(|c| c.is_active));
+        if view.roster.layout().mode().reviver().is_some() && quorums.read.is_met_by(active) {
+            return Err(RevivalError::Healthy(active.len()));
         }
-        let allowed = Self::allowance(layout, all().count())?;
-        let lost = all().filter(|candidate| !candidate.pedigree.whole).count();
-        if lost > allowed {
-            return Err(RevivalError::LogsLost { lost, allowed });
+        let may_have_ended = !those(|c| c.may_have_ended).is_empty();
+        for roster in view.rosters().take(1 + usize::from(may_have_ended)) {
+            let allowed = Self::allowance(roster.layout(), (present & roster.seats()).len())?;
+            let lost = (those(|c| !c.pedigree.whole) & roster.seats()).len();
+            if lost > allowed {
+                return Err(RevivalError::LogsLost { lost, allowed });
+            }
         }
-        let numbers =
-            all().map(|c| Incarnation::number_of_revival(c.pedigree.highest, c.pedigree.joined));
-        let nonces = candidates.iter().map(|candidate| candidate.map(|c| c.nonce)).collect();
-        Ok(Self { number: numbers.max().unwrap_or_default(), nonces })
+        let pedigrees = present.iter().filter_map(of).map(|candidate| candidate.pedigree);
+        let numbers = pedigrees.map(|p| Incarnation::number_of_revival(p.highest, p.joined));
+        let seats = ReplicaSet::first(candidates.len()).iter();
+        let nonces = seats.map(|seat| of(seat).map(|candidate| candidate.nonce)).collect();
+        Ok(Self { epoch: view.number, number: numbers.max().unwrap_or_default(), nonces })
     }
 
     /// How many of `present` replicas may have been rolled back or wiped, or cloned in a clone-safe

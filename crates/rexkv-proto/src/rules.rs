@@ -75,6 +75,20 @@ named! {
         ServesFromLog "serves-from-log" "a restarted hybrid replica is active at once",
         RevivalKeepsIncarnations "revival-keeps-incarnations" "a revival raises no incarnation",
         RevivalTrustsOneLog "revival-trusts-one-log" "a revival merges nothing",
+        AnswersOldEpochs "answers-old-epochs" "a replica takes writes of an earlier epoch",
+        RestartKeepsDropped "restart-keeps-dropped" "a restarted replica keeps what was dropped",
+        IgnoresObjections "ignores-objections" "all who hold no value drop a key, unasked",
+        KeepsOldTable "keeps-old-table" "a log that has missed two drops is used",
+        ServesCondemned "serves-condemned" "clients are answered about a condemned key",
+        DropsFreshPromises "drops-fresh-promises" "a key is dropped although it is in use",
+        SpansHorizon "spans-horizon" "a client repeats a write from before the horizon",
+        VersionsRestart "versions-restart" "a key that is made again counts its changes from 0",
+        EpochNotLogged "epoch-not-logged" "a log holds no epoch, so an old one can be revived",
+        RetiredServes "retired-serves" "a retired replica goes on serving its last epoch",
+        UnionQuorum "union-quorum" "a joint quorum is a majority of old and new together",
+        HandoverOmitsPromises "handover-omits-promises" "a handover moves values but not promises",
+        NoFloor "no-floor" "a new roster does not learn which clones are outdated",
+        SkipsHandover "skips-handover" "a change ends before the new members have the state",
     }
 }
 
@@ -103,5 +117,15 @@ named! {
         Revived "revived" "a replica finished a revival",
         RevivalGivenUp "revival-given-up" "a replica left a revival that could not finish",
         LeftOut "left-out" "a survivor learned of a revival, and recovered again",
+        Dropped "dropped" "a replica dropped collected keys",
+        KeySpared "key-spared" "a member objected to a condemned key",
+        TableEmptied "table-emptied" "a table had missed two drops, and was emptied",
+        RoundRepeated "round-repeated" "a client repeated a second round in a later epoch",
+        BeyondHorizon "beyond-horizon" "an operation spanned a collection, and could not tell",
+        TakenOver "taken-over" "a member finished a handover",
+        Retired "retired" "a replica retired",
+        ChangeGivenUp "change-given-up" "a change of the members was given up",
+        StewardOutbid "steward-outbid" "the proposer of an epoch was outbid",
+        ProposalAdopted "proposal-adopted" "a proposer took up another's epoch",
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rexkv_proto::Time;
+use rexkv_proto::{ReplicaSet, Time};
 use rexkv_proto::retransmit::TICK;
 
 use crate::transcript::Transcript;
@@ -164,9 +164,10 @@ impl Execution {
         }
     }
 
-    fn reconnect(&mut self, nodes: &[Node]) {
+    pub fn reconnect(&mut self, nodes: &[Node]) {
         for &node in nodes {
-            for to in self.world.cast.layout.all().iter() {
+            let seats: ReplicaSet = self.world.hosts().map(|host| host.slot.id).collect();
+            for to in seats.iter() {
                 self.step(Step::Event(Event::Reconnect(node, to)));
             }
         }

@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
+use rexkv_proto::rules::Sound;
+
 use crate::execution::{Execution, Step};
-use crate::world::{Broken, Node, World};
+use crate::world::{Broken, Host, Node, World};
 
 /// Names a message by the step that sent it, its receiver, and its rank among such messages. The
 /// name survives the removal of unrelated steps, and dies with the message's cause.
@@ -100,9 +102,10 @@ fn conclude(execution: &mut Execution, broken: Broken) {
 }
 
 fn has_quorums(world: &World) -> bool {
-    let layout = world.cast.layout;
-    world.hosts().filter(|host| host.is_active()).count() >= layout.read_quorum()
-        && world.hosts().filter(|host| host.replica.is_some()).count() >= layout.write_quorum()
+    let quorums = world.epoch().view.quorums(Sound);
+    let seats = |test: fn(&&Host) -> bool| world.hosts().filter(test).map(|host| host.slot.id).collect();
+    quorums.read.is_met_by(seats(|host| host.is_active()))
+        && quorums.write.is_met_by(seats(|host| host.replica.is_some()))
 }
 
 fn names(

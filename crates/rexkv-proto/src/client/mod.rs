@@ -22,15 +22,17 @@ use self::plain::{Read, Write};
 pub use self::round::{Cause, Failure, Seed};
 use self::round::{Context, Round, Step};
 use self::update::Lane;
+use crate::epoch::View;
 use crate::message::{Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Reply, Request, RequestId};
 use crate::retransmit::TICK;
 use crate::rules::{Branch, Rules, Sound};
-use crate::{CrashVector, Key, Layout, ReplicaId, ReplicaSet, Time};
+use crate::{CrashVector, Key, Layout, MAX_REPLICAS, ReplicaId, ReplicaSet, Time};
 
 /// The driver calls [`submit`](Self::submit) with a token `T` of its own, and gets the token back
 /// from [`poll_completion`](Self::poll_completion), exactly once. In between it calls:
 /// - [`poll_request`](Self::poll_request) for each replica whose link can take a message;
 /// - [`handle_reply`](Self::handle_reply) with what comes back;
+/// - [`handle_view`](Self::handle_view) when a replica tells of a later epoch;
 /// - [`handle_connected`](Self::handle_connected) when a link is new;
 /// - [`handle_timeout`](Self::handle_timeout) at [`poll_timeout`](Self::poll_timeout).
 #[derive(Debug, Clone)]
@@ -80,7 +82,7 @@ impl<T, R: Rules> Client<T, R> {
             tasks: IndexMap::default(),
             next_task: seed.0[2] >> 1,
             lanes: BTreeMap::new(),
-            queues: vec![VecDeque::new(); layout.replicas()],
+            queues: vec![VecDeque::new(); MAX_REPLICAS],
             crash_vector: Arc::default(),
             next_tick: Time::ZERO,
             next_retry: None,
@@ -112,7 +114,7 @@ impl<T, R: Rules> Client<T, R> {
 
     /// The replicas for which [`Self::poll_request`] may have something.
     pub fn due(&self) -> ReplicaSet {
-        let all = self.context.layout.all().iter();
+        let all = self.context.quorums.all().iter();
         all.filter(|id| !self.queues[id.index()].is_empty()).collect()
     }
 
@@ -131,11 +133,11 @@ impl<T, R: Rules> Client<T, R> {
                 items.push((RequestId { task, round: round.number }, round.ask.clone()));
             }
         }
-        (!items.is_empty()).then_some(Request { items })
+        (!items.is_empty()).then_some(Request { epoch: self.context.view.number, items })
     }
 
     pub fn handle_reply(&mut self, now: Time, from: ReplicaId, reply: Reply) {
-        if !self.context.layout.all().contains(from) {
+        if !self.context.quorums.all().contains(from) {
             return;
         }
         self.context.now = now;
@@ -148,6 +150,24 @@ impl<T, R: Rules> Client<T, R> {
                 self.advance(index, step);
             }
         }
+    }
+
+    pub fn view(&self) -> &Arc<View> {
+        &self.context.view
+    }
+
+    /// Every open round gets a new number, so that none counts the answers of two epochs.
+    pub fn handle_view(&mut self, now: Time, view: Arc<View>) {
+        if view.number <= self.context.view.number {
+            return;
+        }
+        let context = &mut self.context;
+        (context.now, context.quorums, context.view) = (now, view.quorums(context.rules), view);
+        for index in (0..self.tasks.len()).rev() {
+            let step = self.tasks[index].on_view(&mut self.context);
+            self.advance(index, step);
+        }
+        self.refill_queues();
     }
 
     /// The link to `replica` is new, so whatever was sent on the old one may be lost.
@@ -175,7 +195,7 @@ impl<T, R: Rules> Client<T, R> {
         for index in (0..self.tasks.len()).rev() {
             let task = &mut self.tasks[index];
             if tick {
-                let needed = self.context.layout.all() - task.round.tally.members();
+                let needed = self.context.quorums.all() - task.round.tally.members();
                 task.round.retransmission.tick(needed);
             }
             let step = task.on_timeout(&mut self.context);
@@ -211,8 +231,12 @@ impl<T, R: Rules> Client<T, R> {
 
     fn spawn(&mut self, kind: Kind<T>, round: Round) {
         self.tasks.insert(self.next_task, Task { round, kind });
-        self.queues.iter_mut().for_each(|queue| queue.push_back(self.next_task));
+        self.enqueue(self.next_task);
         self.next_task += 1;
+    }
+
+    fn enqueue(&mut self, task: u64) {
+        self.context.quorums.all().iter().for_each(|to| self.queues[to.index()].push_back(task));
     }
 
     fn advance(&mut self, index: usize, step: Step) {
@@ -221,10 +245,13 @@ impl<T, R: Rules> Client<T, R> {
             Step::WaitUntil(time) => {
                 return self.next_retry = self.next_retry.into_iter().chain([time]).min();
             }
-            Step::Next(ask) => {
+            Step::Next(_) | Step::Repeat => {
                 let Some((&id, task)) = self.tasks.get_index_mut(index) else { return };
-                task.round.next(ask, &self.context);
-                return self.queues.iter_mut().for_each(|queue| queue.push_back(id));
+                match step {
+                    Step::Next(ask) => task.round.next(ask, &self.context),
+                    _ => task.round.repeat(&self.context),
+                }
+                return self.enqueue(id);
             }
             Step::Done(result) => Some(result),
             Step::Leave => None,
@@ -248,7 +275,7 @@ impl<T, R: Rules> Client<T, R> {
     fn refill_queues(&mut self) {
         self.queues.iter_mut().for_each(VecDeque::clear);
         for (&id, task) in &self.tasks {
-            for to in (task.round.retransmission.unsent() & self.context.layout.all()).iter() {
+            for to in (task.round.retransmission.unsent() & self.context.quorums.all()).iter() {
                 self.queues[to.index()].push_back(id);
             }
         }
@@ -270,13 +297,15 @@ impl<T> Task<T> {
         if id.round != round.number {
             // A read goes on listening to its first round while it writes back.
             return match (&mut self.kind, answer) {
-                (Kind::Single { machine: Machine::Read(read), .. }, Answer::Cell(cell)) => {
+                (Kind::Single { machine: Machine::Read(read), .. }, Answer::Cell(cell))
+                    if id.round.checked_add(1) == Some(round.number) =>
+                {
                     read.on_late_cell(context, from, vector, cell)
                 }
                 _ => Step::Wait,
             };
         }
-        match (&mut self.kind, round.screen(context.layout, from, &answer)) {
+        match (&mut self.kind, round.screen(context.quorums.all(), from, &answer)) {
             (Kind::Lane(lane), Some(cause)) => lane.on_refusal(context, round, cause),
             (Kind::Lane(lane), None) => lane.on_answer(context, round, from, vector, answer),
             (Kind::Single { .. }, Some(_)) => Step::Done(Err(round.single_failure())),
@@ -285,6 +314,18 @@ impl<T> Task<T> {
                 Machine::Write(write) => write.on_answer(context, round, from, vector, answer),
                 Machine::List(list) => list.on_answer(context, round, from, vector, answer),
             },
+        }
+    }
+
+    fn on_view<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
+        match &mut self.kind {
+            Kind::Lane(lane) => lane.on_view(context, &self.round),
+            Kind::Single { machine: Machine::Read(read), .. } => read.on_view(),
+            Kind::Single { machine: Machine::Write(write), .. } => write.on_view(context, &self.round),
+            Kind::Single { machine: Machine::List(list), .. } => {
+                **list = List::default();
+                Step::Repeat
+            }
         }
     }
 

@@ -47,7 +47,7 @@ impl Write {
             (Ask::ReadTag { key, .. }, Answer::Tag(tag)) => {
                 round.tally.count(from, vector, context.rules);
                 self.highest = self.highest.max(tag);
-                if !round.tally.is_read_quorum(context.layout, context.rules) {
+                if !round.tally.is_read_quorum(context.quorums, context.rules) {
                     return Step::Wait;
                 }
                 if self.value.is_none() && self.highest == Tag::default() {
@@ -64,7 +64,7 @@ impl Write {
             }
             (Ask::Write { stored, .. }, Answer::Ack) => {
                 round.tally.count(from, vector, context.rules);
-                if !round.tally.is_write_quorum(context.layout) {
+                if !round.tally.meets(context.quorums.write) {
                     return Step::Wait;
                 }
                 Step::Done(Ok(Outcome::Written(stored.tag())))
@@ -72,12 +72,31 @@ impl Write {
             _ => Step::Wait,
         }
     }
+
+    pub fn on_view<T, R: Rules>(&mut self, context: &Context<T, R>, round: &Round) -> Step {
+        match round.ask {
+            Ask::ReadTag { .. } => self.highest = Tag::default(),
+            _ if context.remembers(round.since) => context.rules.reached(Branch::RoundRepeated),
+            _ => {
+                context.rules.reached(Branch::BeyondHorizon);
+                return Step::Done(Err(round.failure(Cause::Collected, true)));
+            }
+        }
+        Step::Repeat
+    }
 }
 
 impl Read {
     pub fn start(key: Key) -> (Self, Ask) {
         let (newest, holders) = (Stored::default(), ReplicaSet::EMPTY);
         (Self { key: key.clone(), newest, holders, survey: None }, Ask::Read { key })
+    }
+
+    /// What it has seen may have been collected, so it starts over.
+    pub fn on_view(&mut self) -> Step {
+        let (read, ask) = Self::start(self.key.clone());
+        *self = read;
+        Step::Next(ask)
     }
 
     pub fn into_key(self) -> Key {
@@ -95,7 +114,7 @@ impl Read {
         match (&round.ask, answer) {
             (Ask::Read { .. }, Answer::Cell(cell)) => {
                 let agreed = self.note(context, &mut round.tally, from, vector, cell);
-                let quorum = round.tally.is_read_quorum(context.layout, context.rules);
+                let quorum = round.tally.is_read_quorum(context.quorums, context.rules);
                 // Every replica holds at least the initial tag, so that needs no write-back.
                 if agreed || (quorum && self.newest.tag() == Tag::default()) {
                     context.rules.reached(Branch::OneRoundRead);
@@ -110,7 +129,7 @@ impl Read {
             }
             (Ask::Write { stored, .. } | Ask::Accept { stored, .. }, Answer::Ack) => {
                 round.tally.count(from, vector, context.rules);
-                if round.tally.is_write_quorum(context.layout) { found(stored) } else { Step::Wait }
+                if round.tally.meets(context.quorums.write) { found(stored) } else { Step::Wait }
             }
             (Ask::Accept { .. }, Answer::Outbid(_)) => Step::Leave,
             _ => Step::Wait,
@@ -141,7 +160,7 @@ impl Read {
         vector: &Arc<CrashVector>,
         cell: Cell,
     ) -> bool {
-        let (layout, rules) = (context.layout, context.rules);
+        let (quorums, rules) = (context.quorums, context.rules);
         let contested = cell.is_contested() && !rules.breaks(Flaw::ReadIgnoresPromises);
         let tag = cell.stored.tag();
         if tag > self.newest.tag() {
@@ -151,8 +170,8 @@ impl Read {
             self.holders.set(from, tag == self.newest.tag() && !contested);
         }
         let hasty = rules.breaks(Flaw::OneRoundOnReadQuorum);
-        let needed = if hasty { layout.read_quorum() } else { layout.write_quorum() };
-        (self.holders & tally.members_unless(Flaw::OneRoundUnchecked, rules)).len() >= needed
+        let needed = if hasty { quorums.read } else { quorums.write };
+        needed.is_met_by(self.holders & tally.members_unless(Flaw::OneRoundUnchecked, rules))
     }
 
     /// A value with a ballot goes back by accept. A plain write would ignore promises, and could

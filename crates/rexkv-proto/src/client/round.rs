@@ -3,15 +3,17 @@
 
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use super::contention::Contention;
 use super::operation::Outcome;
+use crate::epoch::View;
 use crate::message::{Answer, Ask, Intent};
-use crate::quorum::Tally;
+use crate::quorum::{Quorum, Quorums, Tally};
 use crate::register::Author;
 use crate::retransmit::Retransmission;
-use crate::rules::Rules;
-use crate::{Layout, Mode, ReplicaId, ReplicaSet, Time};
+use crate::rules::{Flaw, Rules};
+use crate::{Layout, ReplicaId, ReplicaSet, Time};
 
 /// Random bits that make this client's timestamps, ballots and request ids its own.
 #[derive(Debug, Clone, Copy)]
@@ -41,6 +43,8 @@ pub enum Cause {
     Contended,
     /// A retry could not tell whether its earlier attempt took effect.
     Overtaken,
+    /// It was held up for so long that a collection may have removed what it had done.
+    Collected,
 }
 
 /// What a task asks of the client after an event.
@@ -49,6 +53,8 @@ pub(super) enum Step {
     Wait,
     WaitUntil(Time),
     Next(Ask),
+    /// The same round, with nothing counted.
+    Repeat,
     Done(Result<Outcome, Failure>),
     /// The task ends with nothing to report: a lane has run dry, or a read moves into one.
     Leave,
@@ -57,10 +63,12 @@ pub(super) enum Step {
 #[derive(Debug, Clone, Hash)]
 pub(super) struct Round {
     pub number: u32,
+    /// The epoch in which it was first sent.
+    pub since: u64,
     pub ask: Ask,
     pub tally: Tally,
     pub retransmission: Retransmission,
-    needed: usize,
+    needed: Quorum,
     not_ready: ReplicaSet,
     full: ReplicaSet,
     denied: bool,
@@ -69,7 +77,8 @@ pub(super) struct Round {
 /// The part of a client that its tasks can see.
 #[derive(Debug, Clone)]
 pub(super) struct Context<T, R> {
-    pub layout: Layout,
+    pub view: Arc<View>,
+    pub quorums: Quorums,
     pub rules: R,
     pub now: Time,
     pub completions: VecDeque<(T, Result<Outcome, Failure>)>,
@@ -79,17 +88,18 @@ pub(super) struct Context<T, R> {
 
 impl Round {
     pub fn first<T, R>(ask: Ask, context: &Context<T, R>) -> Self {
-        let layout = context.layout;
+        let quorums = context.quorums;
         Self {
             number: 0,
+            since: context.view.number,
             needed: match ask {
-                Ask::Read { .. } | Ask::ReadTag { .. } => layout.read_quorum(),
-                Ask::List { .. } => list_quorum(layout),
-                _ => layout.write_quorum(),
+                Ask::Read { .. } | Ask::ReadTag { .. } => quorums.read,
+                Ask::List { .. } => quorums.list,
+                _ => quorums.write,
             },
             ask,
             tally: Tally::default(),
-            retransmission: Retransmission::new(layout.all()),
+            retransmission: Retransmission::new(quorums.all()),
             not_ready: ReplicaSet::EMPTY,
             full: ReplicaSet::EMPTY,
             denied: false,
@@ -100,13 +110,19 @@ impl Round {
         *self = Self { number: self.number + 1, ..Self::first(ask, context) };
     }
 
+    pub fn repeat<T, R>(&mut self, context: &Context<T, R>) {
+        let since = self.since;
+        self.next(self.ask.clone(), context);
+        self.since = since;
+    }
+
     /// Notes an answer, and returns a cause if refusals have put the quorum out of reach.
-    pub fn screen(&mut self, layout: Layout, from: ReplicaId, answer: &Answer) -> Option<Cause> {
+    pub fn screen(&mut self, all: ReplicaSet, from: ReplicaId, answer: &Answer) -> Option<Cause> {
         self.retransmission.answered(from);
         self.not_ready.set(from, matches!(answer, Answer::NotReady));
         self.full.set(from, matches!(answer, Answer::Full));
         self.denied |= matches!(answer, Answer::Denied);
-        (self.denied || self.full.len() + self.needed > layout.replicas()).then(|| self.cause())
+        (self.denied || !self.needed.is_met_by(all - self.full)).then(|| self.cause())
     }
 
     pub fn cause(&self) -> Cause {
@@ -120,7 +136,7 @@ impl Round {
     }
 
     pub fn failure(&self, cause: Cause, may_apply: bool) -> Failure {
-        let (not_ready, full, needed) = (self.not_ready, self.full, self.needed);
+        let (not_ready, full, needed) = (self.not_ready, self.full, self.needed.size());
         Failure { cause, may_apply, answered: self.tally.members(), not_ready, full, needed }
     }
 
@@ -135,7 +151,14 @@ impl<T, R: Rules> Context<T, R> {
         // The top bit is dropped so that counting never wraps.
         let author = Author { client, sequence: sequence >> 1 };
         let contention = Contention::new(random);
-        Self { layout, rules, now: Time::ZERO, completions: VecDeque::new(), contention, author }
+        let (view, completions) = (Arc::new(View::genesis(layout)), VecDeque::new());
+        let quorums = view.quorums(rules);
+        Self { view, quorums, rules, now: Time::ZERO, completions, contention, author }
+    }
+
+    /// Whether all that an operation has done since it began in `epoch` is sure to be there still.
+    pub fn remembers(&self, epoch: u64) -> bool {
+        epoch >= self.view.horizon || self.rules.breaks(Flaw::SpansHorizon)
     }
 
     pub fn new_author(&mut self) -> Author {
@@ -148,16 +171,8 @@ impl<T, R: Rules> Context<T, R> {
     }
 }
 
-/// Only a write quorum can settle a key, but `volatile` may have no more than a read quorum left.
-pub(super) fn list_quorum(layout: Layout) -> usize {
-    match layout.mode() {
-        Mode::Volatile { .. } => layout.read_quorum(),
-        Mode::Rex { .. } | Mode::Hybrid { .. } | Mode::Durable { .. } => layout.write_quorum(),
-    }
-}
-
 impl<T: Hash, R> Hash for Context<T, R> {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (&self.completions, self.contention.round_hint, self.author).hash(state);
+        (self.view.number, &self.completions, self.contention.round_hint, self.author).hash(state);
     }
 }

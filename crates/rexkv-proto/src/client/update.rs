@@ -61,6 +61,7 @@ struct Member<T> {
 
 #[derive(Debug, Clone, Hash)]
 struct Attempt {
+    epoch: u64,
     ballot: Ballot,
     timestamp: Timestamp,
     /// Kept here, so that the record in the value needs to hold only the ballot.
@@ -111,7 +112,7 @@ impl<T> Lane<T> {
         vector: &Arc<CrashVector>,
         answer: Answer,
     ) -> Step {
-        let (layout, rules) = (context.layout, context.rules);
+        let (write, rules) = (context.quorums.write, context.rules);
         match (&round.ask, answer) {
             (&Ask::Prepare { ballot, .. }, Answer::Cell(cell)) => {
                 round.tally.count(from, vector, rules);
@@ -119,14 +120,14 @@ impl<T> Lane<T> {
                     self.newest = cell.stored;
                 }
                 let promised = round.tally.members_unless(Flaw::UncheckedPrepare, rules);
-                if promised.len() < layout.write_quorum() {
+                if !write.is_met_by(promised) {
                     return Step::Wait;
                 }
                 self.accept(context, round, ballot)
             }
             (Ask::Accept { stored, .. }, Answer::Ack) => {
                 round.tally.count(from, vector, rules);
-                if !round.tally.is_write_quorum(layout) {
+                if !round.tally.meets(write) {
                     return Step::Wait;
                 }
                 self.commit(context, stored.tag())
@@ -152,6 +153,18 @@ impl<T> Lane<T> {
                     _ => reading || member.change != Change::Keep,
                 }
         });
+        self.next_ballot(context)
+    }
+
+    /// An accept may go on, unless a collection can have dropped its promises.
+    pub fn on_view<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round) -> Step {
+        if self.doubts.iter().any(|attempt| !context.remembers(attempt.epoch)) {
+            context.rules.reached(Branch::BeyondHorizon);
+            self.fail(context, round, Cause::Collected, |_, in_doubt| in_doubt);
+        } else if matches!(round.ask, Ask::Accept { .. }) && context.remembers(round.since) {
+            context.rules.reached(Branch::RoundRepeated);
+            return Step::Repeat;
+        }
         self.next_ballot(context)
     }
 
@@ -210,12 +223,12 @@ impl<T> Lane<T> {
         if let Some(results) = self.resolve_doubts(context, round, &base) {
             self.results = results;
         } else {
-            self.results = self.apply_changes(&base);
+            self.results = self.apply_changes(&base, if context.rules.breaks(Flaw::VersionsRestart) { 0 } else { round.since });
             let Some((_, last)) = self.results.last() else { return self.next_ballot(context) };
             if last.version != base.version() {
                 (value, record.changes) = (last.after.clone(), last.version.changes);
                 record.add(ballot);
-                self.doubts.push(Attempt { ballot, timestamp, results: self.results.clone() });
+                self.doubts.push(Attempt { epoch: round.since, ballot, timestamp, results: self.results.clone() });
             } else if context.rules.breaks(Flaw::FailedCompareSkipsCommit) {
                 return self.commit(context, base.tag());
             }
@@ -257,13 +270,15 @@ impl<T> Lane<T> {
         None
     }
 
-    fn apply_changes(&self, base: &Stored) -> Vec<(u64, Updated)> {
+    fn apply_changes(&self, base: &Stored, epoch: u64) -> Vec<(u64, Updated)> {
         let (mut value, mut version) = (base.value.clone(), base.version());
         let (mut results, mut copied_bytes) = (Vec::new(), 0);
         for member in self.members.iter().take_while(|member| member.serial < self.batch_end) {
             let before = value.clone();
             let applied = member.change.apply(value.as_ref(), version).and_then(|after| {
-                let changes = version.changes.checked_add(1).ok_or(Verdict::Overflow)?;
+                let is_new = version == Version::default();
+                let counted = if is_new { u128::from(epoch) << 64 } else { version.changes };
+                let changes = counted.checked_add(1).ok_or(Verdict::Overflow)?;
                 (value, version) = (after, Version { changes, ..version });
                 Ok(())
             });

@@ -1,8 +1,10 @@
 //! A replica's requests to its peers: what is due to whom and when, and where each answer goes.
 
 use super::recovery::Step;
+use super::state_read::StateRead;
 use super::sweep::Sweep;
-use super::{Phase, Replica};
+use super::Replica;
+use crate::minutes::Stance;
 use crate::message::{PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId};
 use crate::retransmit::TICK;
 use crate::rules::Rules;
@@ -20,51 +22,58 @@ pub enum Wire {
 impl<R: Rules> Replica<R> {
     /// The peers for which [`Self::poll_peer_request`] has something.
     pub fn due(&self) -> ReplicaSet {
-        let sweeping = match self.step() {
+        let sweeping = match self.reading() {
             _ if self.journal.is_backed_up() => ReplicaSet::EMPTY,
-            Some(Step::ReadState(read)) => read.due(),
-            _ => self.repair.due(),
+            Some(read) => read.due(),
+            None => self.repair.due(),
         };
-        self.retransmission.unsent() | self.probes.unsent() | sweeping
+        let canvassing = self.steward.campaign.as_ref().map(|c| c.retransmission.unsent());
+        self.retransmission.unsent() | self.probes.unsent() | canvassing.unwrap_or_default() | sweeping
     }
 
     /// Call it until it has no more.
     pub fn poll_peer_request(&mut self, to: ReplicaId) -> Option<PeerRequest> {
         let (round, ask) = if self.retransmission.take(to) {
             self.recovery_request(self.step()?, to)?
+        } else if let Some(campaign) = &mut self.steward.campaign
+            && campaign.retransmission.take(to)
+        {
+            (campaign.round, PeerAsk::Canvass)
         } else if self.probes.take(to) {
             // No round is numbered 0, so its answer is taken for no other.
             (0, if self.plain_peers.contains(to) { PeerAsk::ReadCv } else { PeerAsk::Probe })
         } else {
             self.sweep_request(to)?
         };
-        Some(PeerRequest { id: PeerRequestId { nonce: self.setup.nonce, round }, ask })
+        let id = PeerRequestId { nonce: self.setup.nonce, round };
+        Some(PeerRequest { id, ask, minutes: self.minutes.since(self.stances[to.index()]) })
     }
 
-    pub fn handle_peer_reply(&mut self, from: ReplicaId, PeerReply { id, answer }: PeerReply) {
-        if id.nonce != self.setup.nonce || !self.peers().contains(from) {
+    pub fn handle_peer_reply(&mut self, from: ReplicaId, reply: PeerReply) {
+        let PeerReply { id, mut answer, minutes } = reply;
+        if id.nonce != self.setup.nonce {
             return;
         }
-        let vector = match &answer {
-            PeerAnswer::Cv(crash_vector) => Some(crash_vector),
-            PeerAnswer::Probed { crash_vector, standing, candidate } => {
-                self.repair.hear(from, *standing, *candidate);
-                Some(crash_vector).filter(|_| candidate.is_active)
-            }
-            _ => None,
-        };
-        if let Some(vector) = vector.filter(|_| self.has_chosen()) {
-            self.learn_own_incarnation(vector.get(self.setup.id));
+        self.stances[from.index()] = minutes.stance;
+        let is_current = self.hear(&minutes);
+        if let PeerAnswer::Probed { standing, candidate, outlook, .. } = &answer {
+            self.repair.hear(from, *standing, *candidate);
+            self.handle_outlook(*outlook);
         }
-        match self.phase {
-            Phase::Recovering(_) => self.continue_recovery(from, id.round, answer),
-            _ => self.continue_repair(from, id.round, answer),
+        if !is_current {
+            answer = PeerAnswer::NotReady;
         }
+        if self.peers().contains(from) {
+            self.route(from, id.round, minutes.stance, answer);
+        }
+        self.advance_steward();
     }
 
     /// The link to `peer` is new, so whatever was sent on the old one may be lost.
     pub fn handle_connected(&mut self, peer: ReplicaId, wire: Wire) {
-        self.retransmission.again(self.unanswered() & ReplicaSet::only(peer));
+        let only = ReplicaSet::only(peer) & self.peers();
+        self.retransmission.again(self.unanswered() & only);
+        self.steward.campaign.iter_mut().for_each(|campaign| campaign.retransmission.again(only));
         if wire == Wire::V1 && !self.plain_peers.contains(peer) {
             self.repair.stop_with(peer);
             // It would not understand the questions that are open.
@@ -79,28 +88,59 @@ impl<R: Rules> Replica<R> {
 
     pub fn poll_timeout(&self) -> Option<Time> {
         let probe = self.is_probing().then_some(self.next_probe);
-        self.step().map(|_| self.next_tick).into_iter().chain(probe).min()
+        self.is_ticking().then_some(self.next_tick).into_iter().chain(probe).min()
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
+        self.now = now;
         if now >= self.next_probe && self.is_probing() {
             self.next_probe = now + self.setup.probe_interval;
             self.quota.handle_timeout(now);
             if self.proposes_revivals() {
-                self.consider_revival(self.repair.candidates(self.setup.layout.all()));
+                self.consider_revival(self.repair.candidates(ReplicaSet::first(self.pre_cv.len())));
+            }
+            if self.is_active() {
+                self.steward_probes(self.repair.active());
+                self.consider_collection();
             }
             self.consider_repair(now);
             self.probes.again(self.peers());
         }
-        if now >= self.next_tick
-            && let Phase::Recovering(step) = &mut self.phase
-        {
+        if now >= self.next_tick && self.is_ticking() {
             self.next_tick = now + TICK;
-            if let Step::ReadState(read) = &mut **step {
-                read.on_tick();
-            }
+            self.reading_mut().into_iter().for_each(StateRead::on_tick);
             self.retransmission.tick(self.unanswered());
             self.advance_reading();
+            self.steward_ticks();
+        }
+        self.advance_steward();
+    }
+
+    /// Whether it has work in hand, for which it needs its timer more often than for probes.
+    pub fn is_ticking(&self) -> bool {
+        self.step().is_some() || self.handover.is_some() || self.is_stewarding()
+    }
+
+    fn route(&mut self, from: ReplicaId, round: u64, stance: Stance, answer: PeerAnswer) {
+        let vector = match &answer {
+            PeerAnswer::Cv(crash_vector) => Some(crash_vector),
+            PeerAnswer::Canvassed(canvass) => Some(&canvass.crash_vector),
+            PeerAnswer::Probed { crash_vector, candidate, .. } => {
+                Some(crash_vector).filter(|_| candidate.is_active)
+            }
+            _ => None,
+        };
+        if let Some(vector) = vector.filter(|_| self.has_chosen()) {
+            self.learn_own_incarnation(vector.get(self.id));
+        }
+        if self.steward.campaign.as_ref().is_some_and(|campaign| campaign.round == round) {
+            self.continue_campaign(from, stance, answer);
+        } else if self.reading().is_some() {
+            self.continue_reading(from, round, answer);
+        } else if self.step().is_some() {
+            self.continue_recovery(from, round, answer);
+        } else {
+            self.continue_repair(from, round, answer);
         }
     }
 
@@ -109,13 +149,7 @@ impl<R: Rules> Replica<R> {
     }
 
     fn sweep(&mut self, of: ReplicaId) -> Option<&mut Sweep> {
-        match &mut self.phase {
-            Phase::Recovering(step) => match &mut **step {
-                Step::ReadState(read) => read.sweep(of),
-                _ => None,
-            },
-            _ => self.repair.sweep(of),
-        }
+        if self.reading().is_some() { self.reading_mut()?.sweep(of) } else { self.repair.sweep(of) }
     }
 
     fn sweep_request(&mut self, to: ReplicaId) -> Option<(u64, PeerAsk)> {
@@ -123,7 +157,7 @@ impl<R: Rules> Replica<R> {
             return None;
         }
         let revival = self.revival.as_ref().filter(|_| self.step().is_some_and(Step::is_revival));
-        let incarnation = revival.map_or(self.incarnation(), |r| r.incarnation(self.setup.id));
+        let incarnation = revival.map_or(self.incarnation(), |r| r.incarnation(self.id));
         let (revival, limit) = (revival.cloned(), self.setup.range_keys);
         let question = self.sweep(to)?.poll()?;
         let (detail, spans) = (question.detail, question.spans.clone());

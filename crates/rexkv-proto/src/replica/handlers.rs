@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 
-use super::{Held, Phase, Replica};
+use super::{Held, Phase, Record, Replica};
 use crate::batch::take_batch;
 use crate::message::{
     Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Entry, ITEM_OVERHEAD_BYTES, Page, PeerAnswer,
@@ -17,9 +17,12 @@ use crate::{Access, Incarnation, Key, ReplicaId};
 impl<R: Rules> Replica<R> {
     /// Answers items until the reply is a full batch. Call it again for those that are left: a
     /// small request can ask for gigabytes, and a slow reader must not make a replica hold them.
+    ///
+    /// If `epoch` is an earlier one, the driver must also send the client this replica's view.
     pub fn handle_request(
         &mut self,
         access: &Access,
+        epoch: u64,
         items: &mut std::vec::IntoIter<(RequestId, Ask)>,
     ) -> Held<Reply> {
         let mut answers = Vec::with_capacity(items.len().min(BATCH_ITEMS));
@@ -29,7 +32,10 @@ impl<R: Rules> Replica<R> {
                 self.table.warm(items.as_slice().iter().map(|(_, ask)| ask.subject()));
             }
             let Some((id, ask)) = items.next() else { break };
-            let answer = self.answer(access, ask);
+            let answer = match self.answer(access, epoch, ask) {
+                Answer::Full if self.expects_room() => Answer::NotReady,
+                answer => answer,
+            };
             bytes += answer.weight();
             answers.push((id, answer));
         }
@@ -53,17 +59,20 @@ impl<R: Rules> Replica<R> {
         from: ReplicaId,
         request: PeerRequest,
     ) -> Held<PeerReply> {
+        self.stances[from.index()] = request.minutes.stance;
+        let is_current = self.hear(&request.minutes);
         let answer = match request.ask {
-            _ if !self.peers().contains(from) => PeerAnswer::NotReady,
+            PeerAsk::Probe if self.is_serving_or_recovering() => PeerAnswer::Probed {
+                crash_vector: self.crash_vector.clone(),
+                standing: self.table.standing(),
+                candidate: self.candidate(),
+                outlook: self.outlook(),
+            },
+            _ if !is_current || !self.peers().contains(from) => PeerAnswer::NotReady,
             PeerAsk::Write { claim, yours } => self.on_write_claim(from, claim, yours),
             PeerAsk::Join(revival) => match self.handle_revival(revival) {
                 Ok(()) => PeerAnswer::Joined,
                 Err(_) => PeerAnswer::Declined,
-            },
-            PeerAsk::Probe if !matches!(self.phase, Phase::Superseded) => PeerAnswer::Probed {
-                crash_vector: self.crash_vector.clone(),
-                standing: self.table.standing(),
-                candidate: self.candidate(),
             },
             PeerAsk::ReadSpans { incarnation, revival: Some(revival), spans, detail, limit } => {
                 match self.on_revival_read(&revival) {
@@ -80,12 +89,16 @@ impl<R: Rules> Replica<R> {
                 number: self.pre_cv(from),
                 crash_vector: self.crash_vector.clone(),
             },
+            PeerAsk::Canvass => PeerAnswer::Canvassed(self.on_canvass()),
             PeerAsk::ReadCv => PeerAnswer::Cv(self.crash_vector.clone()),
             PeerAsk::ReadState { incarnation, after, limit } => {
                 self.on_read_state(from, incarnation, after.as_ref(), limit)
             }
         };
-        self.hold(PeerReply { id: request.id, answer })
+        let minutes = self.minutes.since(request.minutes.stance);
+        let reply = self.hold(PeerReply { id: request.id, answer, minutes });
+        self.advance_steward();
+        reply
     }
 
     fn answers_reads(&self) -> bool {
@@ -93,9 +106,12 @@ impl<R: Rules> Replica<R> {
         self.is_active() || (stale && self.rules.breaks(Flaw::StaleReads))
     }
 
-    fn answer(&mut self, access: &Access, ask: Ask) -> Answer {
+    fn answer(&mut self, access: &Access, epoch: u64, ask: Ask) -> Answer {
         if !access.allows(ask.subject(), ask.intent()) {
             return Answer::Denied;
+        }
+        if self.is_fenced(epoch, &ask) {
+            return Answer::NotReady;
         }
         if !self.has_room_for(&ask) {
             return Answer::Full;
@@ -120,6 +136,15 @@ impl<R: Rules> Replica<R> {
         }
     }
 
+    fn is_fenced(&self, epoch: u64, ask: &Ask) -> bool {
+        let is_late_write = epoch < self.view().number && matches!(ask, Ask::Write { .. });
+        let is_condemned = !matches!(ask, Ask::List { .. })
+            && self.epoch.condemned.contains(ask.subject())
+            && !self.rules.breaks(Flaw::ServesCondemned);
+        let is_excused = is_late_write && self.rules.breaks(Flaw::AnswersOldEpochs);
+        is_condemned || (epoch != self.view().number && !is_excused)
+    }
+
     /// READ(TSVal).
     fn on_read(&self, key: &Key) -> Cell {
         self.table.get(key).map(Found::cell).unwrap_or_default()
@@ -140,7 +165,7 @@ impl<R: Rules> Replica<R> {
         match self.phase {
             Phase::Active => {}
             Phase::WriteOnly => self.rules.reached(Branch::StaleAck),
-            Phase::Recovering(_) | Phase::Superseded => return Answer::NotReady,
+            _ => return Answer::NotReady,
         }
         self.quota.settle(&key);
         self.store(key, Cell::holding(stored));
@@ -265,7 +290,7 @@ impl<R: Rules> Replica<R> {
         let change = Entry { key, cell };
         let copy = self.journal.is_enabled().then(|| change.clone());
         let changed = self.table.merge(change);
-        copy.into_iter().filter(|_| changed).for_each(|copy| self.journal.push(copy));
+        copy.into_iter().filter(|_| changed).for_each(|copy| self.journal.push(Record::Entry(copy)));
         changed
     }
 }

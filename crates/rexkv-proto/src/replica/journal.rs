@@ -1,15 +1,20 @@
 //! Persist before send, enforced by a type.
 
+use serde::{Deserialize, Serialize};
+
+use crate::epoch::Epoch;
 use crate::message::{Entry, Reply};
+use crate::minutes::Minutes;
 use crate::revival::Pedigree;
 use crate::rules::{Branch, Flaw, Rules};
+use crate::table::Table;
 
 /// A point in the sequence of one process's changes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position(u64);
 
 impl Position {
-    /// The table that the replica started with, or was refilled with.
+    /// The log that the replica started with.
     pub const START: Self = Self(1);
 }
 
@@ -37,64 +42,129 @@ impl Held<Reply> {
     }
 }
 
-/// What the disk must be given next. The pedigree vouches for the entries, so it goes last.
+/// What the disk must be given next, in this order.
 #[derive(Debug, Clone, Hash)]
 pub struct Changes {
-    pub entries: Vec<Entry>,
-    pub pedigree: Option<Pedigree>,
+    pub records: Vec<Record>,
     /// What to report once all of it is synced.
     pub position: Position,
+}
+
+#[derive(Debug, Clone, Hash)]
+pub enum Record {
+    Entry(Entry),
+    Note(Box<Note>),
+}
+
+/// All that a `hybrid` replica logs beside its entries. It is part of log format 2.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Note {
+    pub pedigree: Pedigree,
+    /// Without the records that an earlier note holds.
+    pub minutes: Minutes,
+    pub forget: Forget,
+}
+
+/// What becomes of the entries before a note.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Forget {
+    Nothing,
+    /// Those of the keys that the note's epoch lists.
+    Dropped,
+    Everything,
+}
+
+/// What a process starts with: what its log or a restore holds, or nothing.
+#[derive(Debug)]
+pub struct Memory {
+    pub table: Table,
+    pub pedigree: Pedigree,
+    pub minutes: Minutes,
+}
+
+impl Forget {
+    pub(super) fn apply(self, table: &mut Table, epoch: Option<&Epoch>, rules: impl Rules) {
+        match self {
+            Self::Nothing => {}
+            Self::Dropped => {
+                for key in epoch.iter().flat_map(|epoch| epoch.dropped.0.iter()) {
+                    let has_value = || table.head(key).is_some_and(|h| h.value_bytes.is_some());
+                    if !(rules.breaks(Flaw::IgnoresObjections) && has_value()) {
+                        table.remove(key);
+                    }
+                }
+            }
+            Self::Everything => table.clear(),
+        }
+    }
+}
+
+impl From<Table> for Memory {
+    fn from(table: Table) -> Self {
+        Self { table, pedigree: Pedigree::default(), minutes: Minutes::default() }
+    }
+}
+
+impl Memory {
+    /// Takes the next record of a log.
+    pub fn replay(&mut self, record: Record, rules: impl Rules) {
+        match record {
+            Record::Entry(entry) => _ = self.table.merge(entry),
+            Record::Note(note) => {
+                note.forget.apply(&mut self.table, note.minutes.epoch.as_deref(), rules);
+                // Early in a compacted log this can fail. A whole note comes before its end.
+                self.minutes.merge(&note.minutes);
+                self.pedigree = note.pedigree;
+            }
+        }
+    }
 }
 
 /// With this much waiting for the disk, a replica fetches and takes no more.
 const BACKLOG_BYTES: usize = 4 << 20;
 
-#[derive(Debug, Clone, Hash)]
+#[derive(Debug, Clone, Default, Hash)]
 pub(super) struct Journal {
     enabled: bool,
-    unwritten: Vec<Entry>,
+    unwritten: Vec<Record>,
     unwritten_bytes: usize,
-    pedigree: Option<Pedigree>,
     latest: Position,
     durable: Position,
 }
 
 impl Journal {
-    pub fn new(enabled: bool) -> Self {
-        let latest = if enabled { Position::START } else { Position::default() };
-        let (unwritten, durable) = (Vec::new(), Position::default());
-        Self { enabled, unwritten, unwritten_bytes: 0, pedigree: None, latest, durable }
+    /// A log that begins has the whole table to take in, and one that ends holds nothing up.
+    pub fn set_enabled(&mut self, enabled: bool) {
+        if enabled != self.enabled {
+            let latest = Position(self.latest.0 + 1);
+            let durable = if enabled { self.durable } else { latest };
+            *self = Self { enabled, latest, durable, ..Self::default() };
+        }
     }
 
     pub fn is_enabled(&self) -> bool {
         self.enabled
     }
 
-    pub fn push(&mut self, change: Entry) {
-        self.unwritten_bytes += change.weight();
-        self.unwritten.push(change);
-        self.latest.0 += 1;
-    }
-
-    pub fn push_pedigree(&mut self, pedigree: Pedigree) {
-        self.pedigree = Some(pedigree);
+    pub fn push(&mut self, record: Record) {
+        if let Record::Entry(entry) = &record {
+            self.unwritten_bytes += entry.weight();
+        }
+        self.unwritten.push(record);
         self.latest.0 += 1;
     }
 
     pub fn has_changes(&self) -> bool {
-        !self.unwritten.is_empty() || self.pedigree.is_some()
+        !self.unwritten.is_empty()
     }
 
     pub fn is_backed_up(&self) -> bool {
         self.unwritten_bytes >= BACKLOG_BYTES
     }
 
-    pub fn take(&mut self) -> Option<Changes> {
-        self.has_changes().then(|| {
-            self.unwritten_bytes = 0;
-            let (entries, pedigree) = (std::mem::take(&mut self.unwritten), self.pedigree.take());
-            Changes { entries, pedigree, position: self.latest }
-        })
+    pub fn take(&mut self) -> Changes {
+        self.unwritten_bytes = 0;
+        Changes { records: std::mem::take(&mut self.unwritten), position: self.latest }
     }
 
     pub fn latest(&self) -> Position {

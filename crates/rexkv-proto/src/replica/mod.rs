@@ -1,13 +1,18 @@
 //! A replica, in any mode.
 
 mod asking;
+mod collector;
 mod handlers;
+mod handover;
 mod journal;
 mod quota;
+mod reading;
 mod recovery;
 mod repair;
 mod reviving;
 mod state_read;
+mod steward;
+mod succession;
 mod sweep;
 mod write_quorum;
 
@@ -17,19 +22,26 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::asking::Wire;
+use self::collector::Collector;
 use self::journal::Journal;
-pub use self::journal::{Changes, Held, Position};
+pub use self::journal::{Changes, Forget, Held, Memory, Note, Position, Record};
 use self::quota::Quota;
 pub use self::quota::hard_limit_bytes;
 pub use self::recovery::Progress;
 use self::recovery::Step;
 use self::repair::Repair;
 pub use self::repair::RepairReport;
+use self::state_read::StateRead;
+use self::steward::Steward;
+pub use self::steward::Wish;
+use crate::epoch::{Epoch, Place};
+use crate::minutes::{Minutes, Stance};
+use crate::quorum::Quorums;
 use crate::retransmit::{Retransmission, TICK};
 use crate::revival::{Pedigree, Revival};
 use crate::rules::{Branch, Flaw, Rules, Sound};
 use crate::table::Table;
-use crate::{BootNonce, CrashVector, Incarnation, Layout, ReplicaId, ReplicaSet, Time};
+use crate::{BootNonce, CrashVector, Incarnation, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet, Time};
 
 /// How often an active replica asks its peers whether it has been superseded or is behind. Safety
 /// needs neither.
@@ -48,6 +60,7 @@ pub const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 #[derive(Debug, Clone, Hash)]
 pub struct Replica<R: Rules = Sound> {
     setup: Setup,
+    id: ReplicaId,
     rules: R,
     phase: Phase,
     table: Table,
@@ -58,6 +71,8 @@ pub struct Replica<R: Rules = Sound> {
     journal: Journal,
     /// The journal as it was when this process became active.
     activation: Position,
+    /// The epoch then.
+    active_since: u64,
     quota: Quota,
     /// The number of this process's current round of requests to its peers.
     round: u64,
@@ -73,20 +88,30 @@ pub struct Replica<R: Rules = Sound> {
     revival: Option<Revival>,
     /// The revival that the last round of probes called for.
     proposal: Option<Revival>,
+    minutes: Minutes,
+    /// The epoch of the minutes, and its quorums.
+    epoch: Arc<Epoch>,
+    quorums: Quorums,
+    /// What each peer last said that it has, and what the journal has been given.
+    stances: [Stance; MAX_REPLICAS],
+    noted: Stance,
+    handover: Option<Box<StateRead>>,
+    steward: Steward,
+    collector: Collector,
+    now: Time,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Setup {
-    pub id: ReplicaId,
+    pub member: MemberId,
     pub nonce: BootNonce,
+    /// That of the genesis record.
     pub layout: Layout,
     /// New data is refused once the table takes this much.
     pub quota_bytes: usize,
     /// The most items to ask a donor for at once.
     pub range_keys: u32,
     pub probe_interval: Duration,
-    /// What a `hybrid` replica's log said. It is the default if there was no log.
-    pub pedigree: Pedigree,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -108,6 +133,10 @@ pub enum Condition {
     WriteOnly,
     /// A copy of this replica has a higher incarnation. This one never serves again.
     Superseded,
+    /// No change of the members has named it yet.
+    Outside,
+    /// It is a member no more, and holds nothing.
+    Retired,
 }
 
 /// The paper's `stale` is true in all but the first.
@@ -117,22 +146,29 @@ enum Phase {
     Recovering(Box<Step>),
     WriteOnly,
     Superseded,
+    Outside,
+    Retired,
 }
 
 impl<R: Rules> Replica<R> {
-    /// `table` is what the disk or a restore supplied, and empty otherwise. With a disk, nothing
-    /// is released until the driver reports [`Position::START`] durable.
-    pub fn new(setup: Setup, table: Table, start: Start, rules: R, now: Time) -> Self {
+    /// With a disk, nothing is released until the driver reports [`Position::START`] durable, or
+    /// has written a new log.
+    pub fn new(setup: Setup, memory: Memory, start: Start, rules: R, now: Time) -> Self {
+        let Memory { mut table, pedigree, minutes } = memory;
+        let epoch = minutes.epoch.clone().unwrap_or_else(|| Arc::new(Epoch::genesis(setup.layout)));
+        table.set_epoch(epoch.view.number);
         let mut replica = Self {
             setup,
+            id: setup.member.seat(),
             rules,
             phase: Phase::Active,
             table,
             crash_vector: Arc::default(),
-            pre_cv: vec![0; setup.layout.replicas()],
-            journal: Journal::new(setup.layout.has_disk(setup.id)),
+            pre_cv: Vec::new(),
+            journal: Journal::default(),
             quota: Quota::new(setup.quota_bytes, u128::from_le_bytes(setup.nonce.0) as u64),
             activation: Position::START,
+            active_since: epoch.view.number,
             round: 0,
             retransmission: Retransmission::default(),
             next_tick: now + TICK,
@@ -140,14 +176,29 @@ impl<R: Rules> Replica<R> {
             probes: Retransmission::default(),
             next_probe: now + setup.probe_interval.min(TICK),
             repair: Repair::default(),
-            pedigree: setup.pedigree,
+            pedigree,
             revival: None,
             proposal: None,
+            quorums: epoch.view.quorums(rules),
+            epoch,
+            stances: Default::default(),
+            noted: minutes.stance,
+            minutes,
+            handover: None,
+            steward: Steward::default(),
+            collector: Collector::default(),
+            now,
         };
         replica.set_quota(setup.quota_bytes);
-        match start {
-            Start::Genesis => replica.pedigree.whole = true,
-            _ => replica.on_restart(start),
+        replica.update_journal();
+        replica.reseat(None);
+        Arc::make_mut(&mut replica.crash_vector).merge(&replica.epoch.floor);
+        match (replica.view().place(setup.member), start) {
+            _ if pedigree.retired => replica.phase = Phase::Retired,
+            (Place::Retired, _) => replica.retire(),
+            (Place::Outside, _) => replica.phase = Phase::Outside,
+            (Place::Member, Start::Genesis) => replica.pedigree.whole = true,
+            (Place::Member, _) => replica.on_restart(start),
         }
         replica
     }
@@ -156,12 +207,18 @@ impl<R: Rules> Replica<R> {
         self.setup
     }
 
+    pub fn id(&self) -> ReplicaId {
+        self.id
+    }
+
     pub fn condition(&self) -> Condition {
         match &self.phase {
             Phase::Active => Condition::Active,
             Phase::Recovering(step) => Condition::Recovering(self.progress(step)),
             Phase::WriteOnly => Condition::WriteOnly,
             Phase::Superseded => Condition::Superseded,
+            Phase::Outside => Condition::Outside,
+            Phase::Retired => Condition::Retired,
         }
     }
 
@@ -175,7 +232,7 @@ impl<R: Rules> Replica<R> {
     }
 
     pub fn incarnation(&self) -> Incarnation {
-        self.crash_vector.get(self.setup.id)
+        self.crash_vector.get(self.id)
     }
 
     pub fn crash_vector(&self) -> &Arc<CrashVector> {
@@ -194,9 +251,14 @@ impl<R: Rules> Replica<R> {
         self.repair.report()
     }
 
-    /// What a new or compacted log must hold beside the table.
-    pub fn pedigree(&self) -> Option<Pedigree> {
-        self.is_hybrid().then_some(self.pedigree)
+    /// Whether the driver must keep a log. It can change with the epoch.
+    pub fn keeps_log(&self) -> bool {
+        self.journal.is_enabled()
+    }
+
+    /// What a new or compacted log must end with. A `durable` one has no notes.
+    pub fn last_note(&self) -> Option<Note> {
+        self.note_since(Stance::default(), Forget::Nothing)
     }
 
     pub fn set_quota(&mut self, bytes: usize) {
@@ -214,12 +276,13 @@ impl<R: Rules> Replica<R> {
     }
 
     /// The changes that the disk has not been given yet.
-    pub fn poll_journal(&mut self) -> Option<Changes> {
+    pub fn poll_journal(&mut self) -> Changes {
         self.journal.take()
     }
 
     pub fn handle_durable(&mut self, position: Position) {
         self.journal.mark_durable(position);
+        self.advance_steward();
     }
 
     /// Ties `message` to the present state: it cannot be sent before that state is on disk.
@@ -231,8 +294,23 @@ impl<R: Rules> Replica<R> {
         self.journal.release(held, self.rules)
     }
 
+    /// Whether it keeps a log for revivals.
     fn is_hybrid(&self) -> bool {
-        self.setup.layout.mode().reviver().is_some()
+        self.journal.is_enabled() && self.setup.layout.mode().recovers()
+    }
+
+    fn is_serving_or_recovering(&self) -> bool {
+        matches!(self.phase, Phase::Active | Phase::Recovering(_))
+    }
+
+    fn update_journal(&mut self) {
+        let (view, member) = (self.view(), self.setup.member);
+        let has_disk = |layout: Layout| layout.mode().reviver().is_some() || layout.has_disk(self.id);
+        let mut rosters = view.rosters().filter(|roster| roster.contains(member));
+        let is_needed = rosters.any(|roster| has_disk(roster.layout()));
+        drop(rosters);
+        // Only a log can have told a new process that it is retired.
+        self.journal.set_enabled(is_needed || self.pedigree.retired);
     }
 
     fn step(&self) -> Option<&Step> {
@@ -241,8 +319,8 @@ impl<R: Rules> Replica<R> {
 
     /// A reply from a replica's own id could only come from its clone (clone rule 3).
     fn peers(&self) -> ReplicaSet {
-        let mut peers = self.setup.layout.all();
-        peers.set(self.setup.id, self.rules.breaks(Flaw::CountsOwnId));
+        let mut peers = self.quorums.all();
+        peers.set(self.id, self.rules.breaks(Flaw::CountsOwnId));
         peers
     }
 
@@ -250,25 +328,31 @@ impl<R: Rules> Replica<R> {
         self.step().is_none_or(Step::has_chosen)
     }
 
+    fn learn_incarnations(&mut self, vector: &CrashVector) {
+        for id in self.quorums.all().iter() {
+            match vector.get(id) {
+                incarnation if id == self.id => self.learn_own_incarnation(incarnation),
+                incarnation => self.record_incarnation(id, incarnation),
+            }
+        }
+    }
+
     /// Clone rule 4. Without clones nobody can know a higher incarnation than a chosen one, so to
     /// hear of one is to know that a newer copy exists, and may hold writes that this one lacks.
     fn learn_own_incarnation(&mut self, incarnation: Incarnation) {
-        if incarnation <= self.incarnation() {
+        if incarnation <= self.incarnation() || !self.is_serving_or_recovering() {
             return;
         }
-        if self.revival.as_ref().is_some_and(|r| r.incarnation(self.setup.id) == incarnation) {
+        if self.revival.as_ref().is_some_and(|r| r.incarnation(self.id) == incarnation) {
             // A fellow member is a step ahead, and this process is about to follow.
         } else if !self.has_chosen() || self.rules.breaks(Flaw::AlwaysAdopts) {
             self.rules.reached(Branch::Adopted);
-            self.record_incarnation(self.setup.id, incarnation);
-        } else if self.is_hybrid()
-            && incarnation.is_from_revival()
-            && !matches!(self.phase, Phase::Superseded)
-        {
+            self.record_incarnation(self.id, incarnation);
+        } else if incarnation.is_from_revival() {
             // A revival went ahead without this process, and perhaps with one that is long dead.
             // It recovers as if it had restarted.
             self.rules.reached(Branch::LeftOut);
-            self.record_incarnation(self.setup.id, incarnation);
+            self.record_incarnation(self.id, incarnation);
             self.revival = None;
             self.recover();
         } else {
@@ -278,9 +362,13 @@ impl<R: Rules> Replica<R> {
 
     fn give_way(&mut self) {
         self.rules.reached(Branch::Superseded);
-        self.phase = Phase::Superseded;
-        (self.retransmission, self.probes) = Default::default();
-        self.revival = None;
+        self.stop(Phase::Superseded);
+    }
+
+    fn stop(&mut self, phase: Phase) {
+        self.phase = phase;
+        (self.retransmission, self.probes, self.steward, self.collector) = Default::default();
+        (self.revival, self.handover) = (None, None);
         self.repair.stop();
     }
 
@@ -307,9 +395,21 @@ impl<R: Rules> Replica<R> {
     }
 
     fn record_pedigree(&mut self, pedigree: Pedigree) {
-        if self.is_hybrid() && pedigree != self.pedigree {
-            self.pedigree = pedigree;
-            self.journal.push_pedigree(pedigree);
+        if std::mem::replace(&mut self.pedigree, pedigree) != pedigree {
+            self.note(Forget::Nothing);
         }
+    }
+
+    fn note(&mut self, forget: Forget) {
+        let noted = std::mem::replace(&mut self.noted, self.minutes.stance);
+        if let Some(note) = self.note_since(noted, forget) {
+            self.journal.push(Record::Note(Box::new(note)));
+        }
+    }
+
+    fn note_since(&self, noted: Stance, forget: Forget) -> Option<Note> {
+        let is_logged = !self.rules.breaks(Flaw::EpochNotLogged);
+        let minutes = if is_logged { self.minutes.since(noted) } else { Minutes::default() };
+        self.is_hybrid().then_some(Note { pedigree: self.pedigree, minutes, forget })
     }
 }

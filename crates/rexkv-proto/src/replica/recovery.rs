@@ -9,22 +9,16 @@
 //! read_quorum(State)    fetch the keys that differ                                2 or more
 //! ```
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 
 use super::state_read::StateRead;
-use super::sweep::Sweep;
 use super::write_quorum::{Next, WriteQuorum};
 use super::{Phase, Replica, Start};
-use crate::message::{Claim, Entry, PeerAnswer, PeerAsk};
-use crate::register::Cell;
+use crate::message::{Claim, PeerAnswer, PeerAsk};
 use crate::retransmit::Retransmission;
 use crate::revival::Pedigree;
-use crate::rules::{Branch, Flaw, Rules};
-use crate::span::Items;
-use crate::table::WARM_KEYS;
-use crate::{BootNonce, CrashVector, Incarnation, Mode, ReplicaId, ReplicaSet};
+use crate::rules::{Flaw, Rules};
+use crate::{BootNonce, Incarnation, Mode, ReplicaId, ReplicaSet};
 
 /// Where a recovery stands, for people.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -75,7 +69,7 @@ impl<R: Rules> Replica<R> {
             (Mode::Durable { .. }, Start::Refill) => self.read_state(),
             (Mode::Durable { .. }, _) => self.phase = Phase::Active,
             (Mode::Volatile { .. }, _) => self.phase = Phase::WriteOnly,
-            (Mode::Hybrid { .. }, _) if self.rules.breaks(Flaw::ServesFromLog) => {}
+            _ if self.is_hybrid() && self.rules.breaks(Flaw::ServesFromLog) => {}
             _ if self.rules.breaks(Flaw::NaiveRecovery) => self.read_state(),
             (_, Start::RestartAs(number)) => self.choose_incarnation(number),
             (Mode::Rex { .. } | Mode::Hybrid { .. }, _) => self.recover(),
@@ -84,12 +78,12 @@ impl<R: Rules> Replica<R> {
 
     /// A process that has had an incarnation already must pick a higher one than that, too.
     pub(super) fn recover(&mut self) {
-        let highest = self.incarnation().number.max(self.pre_cv(self.setup.id));
+        let highest = self.incarnation().number.max(self.pre_cv(self.id));
         self.begin(Step::ReadPreCv { answered: ReplicaSet::EMPTY, highest });
     }
 
     pub(super) fn continue_recovery(&mut self, from: ReplicaId, round: u64, answer: PeerAnswer) {
-        let (id, layout, rules) = (self.setup.id, self.setup.layout, self.rules);
+        let (id, quorums, rules) = (self.id, self.quorums, self.rules);
         let Phase::Recovering(step) = &mut self.phase else { return };
         let current = round == self.round;
         let of_write = matches!(&**step, Step::Write(write) if write.round == round);
@@ -103,41 +97,21 @@ impl<R: Rules> Replica<R> {
                 // Clone rule 1: CV too, since a clone can hide a preCV write from this quorum.
                 *highest = number.max(crash_vector.get(id).number).max(*highest);
                 answered.set(from, true);
-                if answered.len() >= layout.read_quorum() {
+                if quorums.read.is_met_by(*answered) {
                     let number = highest.saturating_add(1);
                     self.reserve_number(number);
                 }
             }
             (Step::Write(write), PeerAnswer::Ack(incarnation)) if of_write => {
-                let (next, claim) = (write.on_ack(from, incarnation, layout, rules), write.claim);
+                let (next, claim) = (write.on_ack(from, incarnation, rules), write.claim);
                 self.continue_write(next, claim);
             }
             (Step::Write(write), PeerAnswer::Cv(vector)) if current => {
-                let next = write.on_crash_vector(from, &vector, layout, rules);
+                let next = write.on_crash_vector(from, &vector, rules);
                 let claim = write.claim;
                 self.continue_write(next, claim);
             }
             (Step::Join { .. }, answer) if current => self.continue_joining(from, &answer),
-            (Step::ReadState(read), answer) => {
-                let Some(sweep) = read.sweep(from).filter(|sweep| sweep.expects(round)) else {
-                    return;
-                };
-                // Unless it is counted below, it is asked again.
-                sweep.on_refusal(round);
-                match answer {
-                    PeerAnswer::State(state) => {
-                        let numbers = layout.all().iter().zip(state.pre_cv);
-                        numbers.for_each(|(id, number)| self.record_pre_cv(id, number));
-                        let items = (Items::Entries(state.entries), state.more);
-                        self.continue_reading(from, round, &state.crash_vector, items);
-                    }
-                    PeerAnswer::Spans { crash_vector, items, more } => {
-                        self.continue_reading(from, round, &crash_vector, (items, more));
-                    }
-                    PeerAnswer::Declined => self.give_up_revival(),
-                    _ => {}
-                }
-            }
             _ => {}
         }
     }
@@ -176,12 +150,11 @@ impl<R: Rules> Replica<R> {
 
     /// Whose answers to the present request stand, and how many are needed.
     fn quorum(&self, step: &Step) -> (ReplicaSet, usize) {
-        let layout = self.setup.layout;
         match step {
-            Step::ReadPreCv { answered, .. } => (*answered, layout.read_quorum()),
-            Step::Write(write) => (write.answered(), write.needed(layout)),
+            Step::ReadPreCv { answered, .. } => (*answered, self.quorums.read.size()),
+            Step::Write(write) => (write.answered(), write.needed().size()),
             Step::Join { members, joined, .. } => (*joined, members.len()),
-            Step::ReadState(read) => (read.answered(), read.needed),
+            Step::ReadState(read) => (read.answered(), read.needed.size()),
         }
     }
 
@@ -189,7 +162,7 @@ impl<R: Rules> Replica<R> {
         if self.rules.breaks(Flaw::NoPreCv) {
             return self.choose_incarnation(number);
         }
-        self.record_pre_cv(self.setup.id, number);
+        self.record_pre_cv(self.id, number);
         self.write_quorum(Claim::PreCv(number));
     }
 
@@ -202,12 +175,12 @@ impl<R: Rules> Replica<R> {
             let is_left_out = self.incarnation().is_from_revival();
             return if is_left_out { self.recover() } else { self.give_way() };
         }
-        self.record_incarnation(self.setup.id, incarnation);
+        self.record_incarnation(self.id, incarnation);
         self.write_quorum(Claim::Cv(incarnation));
     }
 
     fn write_quorum(&mut self, claim: Claim) {
-        self.begin(Step::Write(WriteQuorum::new(claim, self.round + 1)));
+        self.begin(Step::Write(WriteQuorum::new(claim, self.round + 1, self.quorums, self.id)));
     }
 
     fn continue_write(&mut self, next: Next, claim: Claim) {
@@ -220,72 +193,24 @@ impl<R: Rules> Replica<R> {
     }
 
     fn read_state(&mut self) {
-        let read = StateRead::new(self.peers(), self.setup.layout.read_quorum(), false);
+        let read = StateRead::new(self.peers(), self.quorums.read, false);
         self.begin(Step::ReadState(read));
         self.advance_reading();
     }
 
-    /// Merges on arrival, so nothing is buffered. That is safe even if the answer is discarded
-    /// later: all that a donor holds was really sent by someone, and merging only raises.
-    fn continue_reading(
-        &mut self,
-        from: ReplicaId,
-        round: u64,
-        vector: &Arc<CrashVector>,
-        items: (Items, bool),
-    ) {
-        for id in self.setup.layout.all().iter() {
-            match vector.get(id) {
-                incarnation if id == self.setup.id => self.learn_own_incarnation(incarnation),
-                incarnation => self.record_incarnation(id, incarnation),
-            }
-        }
-        let Phase::Recovering(step) = &mut self.phase else { return };
-        let Step::ReadState(read) = &mut **step else { return };
-        if let Some(sweep) = read.count(from, vector, self.rules) {
-            let entries = sweep.on_items(round, items, &self.table, &mut self.round, self.rules);
-            self.merge_state(entries);
-        }
-        self.advance_reading();
-    }
-
-    fn merge_state(&mut self, entries: Vec<Entry>) {
-        let forgetful = self.rules.breaks(Flaw::ForgetsPromises);
-        // A refill has no log until it has ended, and then writes its whole table.
-        let logged = self.is_hybrid() && !self.rules.breaks(Flaw::ActiveBeforeSync);
-        let mut entries = entries.into_iter();
-        for position in 0..entries.len() {
-            if position % WARM_KEYS == 0 {
-                self.table.warm(entries.as_slice().iter().map(|entry| &*entry.key));
-            }
-            let Some(Entry { key, cell }) = entries.next() else { break };
-            let cell = if forgetful { Cell::holding(cell.stored) } else { cell };
-            _ = if logged { self.store(key, cell) } else { self.table.merge(Entry { key, cell }) };
-        }
-    }
-
-    pub(super) fn advance_reading(&mut self) {
-        let Phase::Recovering(step) = &mut self.phase else { return };
-        let Step::ReadState(read) = &mut **step else { return };
-        read.advance(
-            self.plain_peers,
-            Sweep::outline(self.setup.range_keys),
-            &mut self.round,
-            self.rules,
-        );
-        if read.is_done() {
-            self.rules.reached(if read.is_revival { Branch::Revived } else { Branch::Recovered });
-            self.phase = Phase::Active;
-            self.next_round();
-            // Every reply from here on waits for this, and so for all that was fetched before it.
-            self.record_pedigree(Pedigree { whole: true, ..self.pedigree });
-            self.activation = self.journal.latest();
-        }
+    pub(super) fn activate(&mut self) {
+        (self.phase, self.active_since) = (Phase::Active, self.view().number);
+        self.next_round();
+        // Every reply from here on waits for this, and so for all that was fetched before it.
+        self.record_pedigree(Pedigree { whole: true, ..self.pedigree });
+        self.activation = self.journal.latest();
+        self.begin_handover();
     }
 
     pub(super) fn begin(&mut self, step: Step) {
         self.phase = Phase::Recovering(Box::new(step));
         self.repair.stop();
+        (self.handover, self.steward, self.collector) = (None, Default::default(), self.collector.stopped());
         self.next_round();
     }
 

@@ -60,6 +60,16 @@ impl Repair {
         replicas.iter().map(of).collect()
     }
 
+    /// The peers that have said since then that they are active.
+    pub fn active(&self) -> ReplicaSet {
+        self.heard.iter().filter(|heard| heard.2.is_active).map(|heard| heard.0).collect()
+    }
+
+    /// Answers from before a new epoch do not count.
+    pub fn ask_again(&mut self) {
+        self.sweeps.iter_mut().for_each(|(_, sweep)| sweep.on_connected());
+    }
+
     pub fn due(&self) -> ReplicaSet {
         self.sweeps.iter().filter(|(_, sweep)| sweep.is_due()).map(|&(id, _)| id).collect()
     }
@@ -81,10 +91,10 @@ impl<R: Rules> Replica<R> {
     /// Judges the last round of probes. By now the writes that were under way then have arrived.
     pub(super) fn consider_repair(&mut self, now: Time) {
         let mut heard = std::mem::take(&mut self.repair.heard);
-        if !self.is_active() {
+        if !self.is_active() || self.view().next.is_some() {
             return;
         }
-        heard.retain(|&(id, _, candidate)| candidate.is_active && !self.plain_peers.contains(id));
+        heard.retain(|&(id, _, candidate)| candidate.is_active && (self.peers() - self.plain_peers).contains(id));
         let (repair, own, usage) = (&mut self.repair, self.table.standing(), self.table.usage());
         repair.report.lag = heard.iter().map(|&(_, other, _)| own.lag(other)).max().unwrap_or(0);
         repair.sweeps.iter_mut().for_each(|(_, sweep)| sweep.on_tick());
@@ -117,7 +127,7 @@ impl<R: Rules> Replica<R> {
             return;
         };
         let PeerAnswer::Spans { items, more, .. } = answer else {
-            return self.repair.stop_with(from);
+            return sweep.on_refusal(round);
         };
         let entries =
             sweep.on_items(round, (items, more), &self.table, &mut self.round, self.rules);

@@ -9,19 +9,25 @@
 //! No member is read before all have joined. From that moment too few replicas are left to finish
 //! a write or a recovery under an old incarnation, so what the members hold is all that there is.
 
+use std::sync::Arc;
+
 use super::recovery::Step;
 use super::state_read::StateRead;
 use super::{Phase, Replica};
 use crate::message::PeerAnswer;
+use crate::minutes::{Bid, Minutes, Stance};
+use crate::quorum::Quorum;
 use crate::revival::{Candidate, Pedigree, Revival, RevivalError};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{ReplicaId, ReplicaSet, Reviver};
+use crate::{BootNonce, ReplicaId, ReplicaSet, Reviver};
 
 impl<R: Rules> Replica<R> {
     pub fn candidate(&self) -> Candidate {
         Candidate {
             nonce: self.setup.nonce,
             pedigree: self.pedigree,
+            epoch: self.view().number,
+            may_have_ended: self.may_have_ended(),
             is_active: self.is_active(),
             is_reviving: self.step().is_some_and(Step::is_revival),
         }
@@ -29,15 +35,16 @@ impl<R: Rules> Replica<R> {
 
     /// Joins a revival that the admin or a member has sent, and passes it on to the other members.
     pub fn handle_revival(&mut self, revival: Revival) -> Result<(), RevivalError> {
-        let (id, layout) = (self.setup.id, self.setup.layout);
+        let (id, roster) = (self.id, &self.view().roster);
         if self.revival.as_ref() == Some(&revival) {
             return Ok(());
         }
-        Revival::allowance(layout, (revival.members() & layout.all()).len())?;
-        let is_named = revival.nonces.len() == layout.replicas()
-            && revival.nonces[id.index()] == Some(self.setup.nonce);
+        Revival::allowance(roster.layout(), (revival.members() & roster.seats()).len())?;
+        let is_named = revival.epoch == self.view().number
+            && (revival.members() - self.quorums.all()).is_empty()
+            && revival.nonces.get(id.index()) == Some(&Some(self.setup.nonce));
         let is_new = revival.number > self.pedigree.highest.max(self.pedigree.joined);
-        if !is_named || !is_new || matches!(self.phase, Phase::Superseded) {
+        if !is_named || !is_new || !self.is_serving_or_recovering() {
             return Err(RevivalError::Outdated);
         }
         let members = revival.members() - ReplicaSet::only(id);
@@ -82,6 +89,7 @@ impl<R: Rules> Replica<R> {
             // Nobody has read from this survivor, so nobody can finish, and it has missed nothing.
             self.phase = Phase::Active;
             self.next_round();
+            self.begin_handover();
         } else {
             self.recover();
         }
@@ -89,35 +97,57 @@ impl<R: Rules> Replica<R> {
 
     /// With `auto`, the first replica does what the admin would.
     pub(super) fn proposes_revivals(&self) -> bool {
-        self.setup.layout.mode().reviver() == Some(Reviver::Auto) && self.setup.id.index() == 0
+        let roster = &self.view().roster;
+        roster.layout().mode().reviver() == Some(Reviver::Auto)
+            && roster.seats().iter().next() == Some(self.id)
     }
 
     /// It takes two rounds of probes in a row, so that a recovery which is about to end can.
     pub(super) fn consider_revival(&mut self, mut candidates: Vec<Option<Candidate>>) {
-        candidates[self.setup.id.index()] = Some(self.candidate());
-        let all_wait = candidates.iter().all(|c| c.is_some_and(|c| !c.is_reviving));
-        let plan = Revival::plan(self.setup.layout, &candidates).ok().filter(|_| all_wait);
+        candidates[self.id.index()] = Some(self.candidate());
+        let waits = |seat: ReplicaId| candidates[seat.index()].is_some_and(|c| !c.is_reviving);
+        let all_wait = self.view().roster.seats().iter().all(waits);
+        let plan = Revival::plan(self.view(), &candidates).ok().filter(|_| all_wait);
         let earlier = std::mem::replace(&mut self.proposal, plan.clone());
         if let Some(revival) = plan.filter(|plan| Some(plan) == earlier.as_ref()) {
             _ = self.handle_revival(revival);
         }
     }
 
+    /// Returns whether a revival that has read its members can end. If they are too few to speak
+    /// for the next roster, it gives the change up, under a bid above all that were made before.
+    pub(super) fn settle_change(&mut self) -> bool {
+        let (Some(revival), Some(next)) = (&self.revival, &self.view().next) else { return true };
+        if Revival::allowance(next.layout(), (revival.members() & next.seats()).len()).is_ok() {
+            return true;
+        } else if self.may_have_ended() {
+            return false;
+        }
+        let bid = Some(Bid { round: revival.number, nonce: BootNonce::default() });
+        let stance = Stance { promise: bid, accepted: bid, ..self.stance() };
+        self.hear(&Minutes { stance, epoch: None, proposal: Some(Arc::new(self.epoch.given_up())) })
+    }
+
+    fn may_have_ended(&self) -> bool {
+        let proposed = self.minutes.proposal.as_ref().map(|epoch| &epoch.view.roster);
+        proposed.is_some() && proposed == self.view().next.as_ref()
+    }
+
     fn raise_and_read(&mut self) {
         let Some(revival) = self.revival.clone() else { return };
-        if revival.incarnation(self.setup.id) < self.incarnation() {
+        if revival.incarnation(self.id) < self.incarnation() {
             // What this process adopted on the way belongs to a clone that overtook it.
             return self.give_way();
         }
         if !self.rules.breaks(Flaw::RevivalKeepsIncarnations) {
-            for id in self.setup.layout.all().iter() {
+            for id in self.quorums.all().iter() {
                 self.record_incarnation(id, revival.incarnation(id));
                 self.record_pre_cv(id, revival.number);
             }
         }
-        let donors = revival.members() - ReplicaSet::only(self.setup.id);
+        let donors = revival.members() - ReplicaSet::only(self.id);
         let needed = if self.rules.breaks(Flaw::RevivalTrustsOneLog) { 0 } else { donors.len() };
-        self.begin(Step::ReadState(StateRead::new(donors, needed, true)));
+        self.begin(Step::ReadState(StateRead::new(donors, Quorum::of(donors, needed), true)));
         self.advance_reading();
     }
 }

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::sweep::Sweep;
-use crate::quorum::Tally;
+use crate::quorum::{Quorum, Tally};
 use crate::rules::{Branch, Flaw, Rules};
 use crate::span::{Cut, Detail};
 use crate::{CrashVector, Incarnation, ReplicaId, ReplicaSet};
@@ -18,7 +18,7 @@ const LEADER_TICKS: u32 = 25;
 #[derive(Debug, Clone, Hash)]
 pub(super) struct StateRead {
     pub is_revival: bool,
-    pub needed: usize,
+    pub needed: Quorum,
     /// A quorum has spoken for the keys up to here, so a donor's restart costs only what is beyond.
     settled: Cut,
     tally: Tally,
@@ -35,14 +35,14 @@ struct Donor {
 }
 
 impl StateRead {
-    pub fn new(donors: ReplicaSet, needed: usize, is_revival: bool) -> Self {
+    pub fn new(donors: ReplicaSet, needed: Quorum, is_revival: bool) -> Self {
         let donor = |id| Donor { id, sweep: Sweep::from(Cut::Start), source: None };
         let (donors, tally) = (donors.iter().map(donor).collect(), Tally::default());
         Self { is_revival, needed, settled: Cut::Start, tally, donors, leader: None }
     }
 
     pub fn is_done(&self) -> bool {
-        self.settled == Cut::End || self.needed == 0
+        self.settled == Cut::End || self.needed.is_met_by(ReplicaSet::EMPTY)
     }
 
     /// The donors whose answers stand.
@@ -56,6 +56,11 @@ impl StateRead {
 
     pub fn sweep(&mut self, of: ReplicaId) -> Option<&mut Sweep> {
         self.donors.iter_mut().find(|donor| donor.id == of).map(|donor| &mut donor.sweep)
+    }
+
+    /// A reader that is a donor itself must be crash-consistent with the others.
+    pub fn count_reader(&mut self, id: ReplicaId, vector: &Arc<CrashVector>, rules: impl Rules) {
+        self.tally.count(id, vector, rules);
     }
 
     /// Checks an answer's crash vector, and returns the sweep to give the answer to if it stands.
@@ -94,14 +99,17 @@ impl StateRead {
         rules: impl Rules,
     ) {
         let standing = || self.donors.iter().filter(|donor| donor.source.is_some());
-        let mut done: Vec<&Cut> = standing().map(|donor| donor.sweep.done()).collect();
+        let mut done: Vec<_> = standing().map(|donor| (donor.sweep.done(), donor.id)).collect();
         done.sort_unstable_by(|a, b| b.cmp(a));
-        if let Some(&reached) =
-            done.get(self.needed.saturating_sub(1)).filter(|c| ***c > self.settled)
-        {
+        let mut spoken = ReplicaSet::EMPTY;
+        let reached = done.iter().find(|&&(_, id)| {
+            spoken.set(id, true);
+            self.needed.is_met_by(spoken)
+        });
+        if let Some(&(reached, _)) = reached.filter(|(reached, _)| **reached > self.settled) {
             self.settled = reached.clone();
         }
-        let fetched = done.first().copied().unwrap_or(&self.settled).max(&self.settled).clone();
+        let fetched = done.first().map_or(&self.settled, |first| first.0).max(&self.settled).clone();
         let lively = |donor: &&Donor| donor.sweep.silent_ticks < LEADER_TICKS;
         let leaders = standing().filter(lively).map(|donor| donor.id);
         self.leader = leaders.min_by_key(|&id| Some(id) != self.leader);

@@ -5,14 +5,18 @@
 //! which of them stand.
 
 use crate::message::{Claim, PeerAsk};
+use crate::quorum::{Quorum, Quorums};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{CrashVector, Incarnation, Layout, ReplicaId, ReplicaSet};
+use crate::{CrashVector, Incarnation, ReplicaId, ReplicaSet};
 
 #[derive(Debug, Clone, Hash)]
 pub(super) struct WriteQuorum {
     pub claim: Claim,
     /// The round in which the WRITE was first sent. It keeps that id through every iteration.
     pub round: u64,
+    /// A replica's own copy is part of its write quorum, so `write` is what its peers must add.
+    write: Quorum,
+    read: Quorum,
     acks: Acks,
     /// The figure's `cv`: the entry-wise maximum of the crash vectors read.
     known: CrashVector,
@@ -45,8 +49,10 @@ struct Acks {
 }
 
 impl WriteQuorum {
-    pub fn new(claim: Claim, round: u64) -> Self {
-        Self { claim, round, acks: Acks::default(), known: CrashVector::default(), check: None }
+    pub fn new(claim: Claim, round: u64, quorums: Quorums, writer: ReplicaId) -> Self {
+        let (write, read) = (quorums.write.given(writer), quorums.read);
+        let (acks, known) = Default::default();
+        Self { claim, round, write, read, acks, known, check: None }
     }
 
     pub fn is_checking(&self) -> bool {
@@ -65,16 +71,15 @@ impl WriteQuorum {
         self.check.as_ref().map_or_else(|| self.acks.standing(&self.known), |check| check.answered)
     }
 
-    /// How many peers have to answer it. A replica's own copy is part of its write quorum.
-    pub fn needed(&self, layout: Layout) -> usize {
-        if self.is_checking() { layout.read_quorum() } else { layout.write_quorum() - 1 }
+    /// The peers that have to answer it.
+    pub fn needed(&self) -> Quorum {
+        if self.is_checking() { self.read } else { self.write }
     }
 
     pub fn on_ack(
         &mut self,
         from: ReplicaId,
         incarnation: Incarnation,
-        layout: Layout,
         rules: impl Rules,
     ) -> Next {
         self.acks.from.set(from, true);
@@ -83,34 +88,33 @@ impl WriteQuorum {
             rules.reached(Branch::AckCameLate);
             return Next::Wait;
         }
-        if self.begin_check(layout) { Next::Send } else { Next::Wait }
+        if self.begin_check() { Next::Send } else { Next::Wait }
     }
 
     pub fn on_crash_vector(
         &mut self,
         from: ReplicaId,
         vector: &CrashVector,
-        layout: Layout,
         rules: impl Rules,
     ) -> Next {
         let Some(check) = &mut self.check else { return Next::Wait };
         self.known.merge(vector);
         check.answered.set(from, true);
-        if check.answered.len() < layout.read_quorum() {
+        if !self.read.is_met_by(check.answered) {
             return Next::Wait;
         }
         let acks = if rules.breaks(Flaw::LateAcks) { &self.acks } else { &check.acks };
-        if acks.is_quorum(&self.known, layout) {
+        if self.write.is_met_by(acks.standing(&self.known)) {
             return Next::Done;
         }
         rules.reached(Branch::AckDiscarded);
         self.check = None;
-        self.begin_check(layout);
+        self.begin_check();
         Next::Send
     }
 
-    fn begin_check(&mut self, layout: Layout) -> bool {
-        if self.acks.is_quorum(&self.known, layout) {
+    fn begin_check(&mut self) -> bool {
+        if self.write.is_met_by(self.acks.standing(&self.known)) {
             self.check = Some(Check { acks: self.acks.clone(), answered: ReplicaSet::EMPTY });
         }
         self.is_checking()
@@ -120,9 +124,5 @@ impl WriteQuorum {
 impl Acks {
     fn standing(&self, known: &CrashVector) -> ReplicaSet {
         self.from.iter().filter(|&id| self.at.get(id) >= known.get(id)).collect()
-    }
-
-    fn is_quorum(&self, known: &CrashVector, layout: Layout) -> bool {
-        self.standing(known).len() + 1 >= layout.write_quorum()
     }
 }

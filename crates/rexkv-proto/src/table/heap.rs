@@ -82,9 +82,13 @@ impl Heap {
         place
     }
 
+    pub fn set_owner(&mut self, place: Place, owner: u32) {
+        self.write(place.header(), &owner.to_le_bytes());
+    }
+
     pub fn free(&mut self, place: Option<Place>) {
         if let Some(place) = place {
-            self.write(place.header(), &NO_OWNER.to_le_bytes());
+            self.set_owner(place, NO_OWNER);
             self.live_bytes -= footprint(place.len());
         }
     }

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use self::heap::Heap;
 use self::slot::Slot;
 use crate::Key;
-use crate::batch::{Entry, take_batch};
+use crate::batch::{BATCH_BYTES, Entry, take_batch};
 use crate::register::{Cell, Head};
 use crate::standing::Standing;
 
@@ -34,7 +34,9 @@ const CHUNK_SLOTS: usize = 1 << 14;
 /// for each that a change adds or frees. It has come round before the garbage has doubled.
 const CLEANING_RATIO: usize = 16;
 
-/// Keys are never removed: a delayed message could revive what a tombstone covers.
+/// The most slots that one search for tombstones looks at, which bounds how long it takes.
+const SEARCH_SLOTS: usize = 1 << 16;
+
 #[derive(Debug, Clone)]
 pub struct Table {
     hasher: FixedState,
@@ -46,6 +48,8 @@ pub struct Table {
     usage: Usage,
     standing: Standing,
     room_bytes: usize,
+    /// What a key that is touched now is stamped with.
+    epoch: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,7 +66,7 @@ pub struct Usage {
 #[derive(Debug, Clone, Copy)]
 pub struct Found<'a> {
     slot: &'a Slot,
-    heap: &'a Heap,
+    table: &'a Table,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -71,8 +75,12 @@ struct Slots(Vec<Vec<Slot>>);
 impl Table {
     /// `seed` keys the hash index, so that nobody can pick colliding keys in advance.
     pub fn new(seed: u64) -> Self {
+        Self::hashed_by(FixedState::with_seed(seed))
+    }
+
+    fn hashed_by(hasher: FixedState) -> Self {
         Self {
-            hasher: FixedState::with_seed(seed),
+            hasher,
             index: HashTable::new(),
             order: BTreeMap::new(),
             slots: Slots::default(),
@@ -80,12 +88,17 @@ impl Table {
             usage: Usage::default(),
             standing: Standing::default(),
             room_bytes: 0,
+            epoch: 0,
         }
     }
 
     /// While the data is smaller than this, the table spends the difference on cleaning less.
     pub fn set_room(&mut self, bytes: usize) {
         self.room_bytes = bytes;
+    }
+
+    pub fn set_epoch(&mut self, epoch: u64) {
+        self.epoch = epoch;
     }
 
     pub fn usage(&self) -> Usage {
@@ -128,13 +141,14 @@ impl Table {
         }
     }
 
-    /// The only way to change a table. It keeps the higher tag and the higher promise, and returns
-    /// whether anything changed.
+    /// Keeps the higher tag and the higher promise, and returns whether anything changed. It
+    /// touches the key even if nothing did, since a client may count that as a write.
     pub fn merge(&mut self, Entry { key, cell }: Entry) -> bool {
         let (hash, bytes_before) = (self.hash_of(&key), self.usage.bytes);
         let known = self.find(hash, &key);
         let old = known.map(|position| self.at(position).head()).unwrap_or_default();
         let (newer, promise) = (cell.stored.tag() > old.tag, cell.promise().max(old.promise));
+        known.into_iter().for_each(|position| self.slots.get_mut(position).touched = self.epoch as u32);
         if !newer && promise == old.promise {
             return false;
         }
@@ -151,6 +165,59 @@ impl Table {
         let freed = self.heap.garbage_bytes() - garbage_before;
         self.clean(freed + self.usage.bytes.saturating_sub(bytes_before));
         true
+    }
+
+    /// Only a collection may do this: without its fence, a delayed message could bring back what a
+    /// tombstone covers.
+    pub fn remove(&mut self, key: &Key) {
+        let hash = self.hash_of(key);
+        let Some(position) = self.find(hash, key) else { return };
+        let (head, garbage_before) = (self.at(position).head(), self.heap.garbage_bytes());
+        self.index.find_entry(spread(hash), |&(_, at)| at == position).map(|e| e.remove()).ok();
+        self.order.remove(key);
+        self.slots.swap_remove(position).free(&mut self.heap);
+        let last = self.order.len() as u32;
+        if position < last {
+            let moved = self.slots.get(position);
+            moved.claim(&mut self.heap, position);
+            let hash = self.hash_of(&moved.key);
+            let indexed = self.index.find_mut(spread(hash), |&(_, at)| at == last).map(|e| &mut e.1);
+            indexed.into_iter().chain(self.order.get_mut(&moved.key)).for_each(|at| *at = position);
+        }
+        if self.index.capacity() > CHUNK_SLOTS.max(8 * self.index.len()) {
+            self.index.shrink_to(2 * self.index.len(), |&(hash, _)| spread(hash));
+        }
+        self.usage.bytes -= KEY_OVERHEAD_BYTES + key.len() + head.weight;
+        self.usage.keys -= usize::from(head.value_bytes.is_some());
+        self.usage.tombstones -= usize::from(head.value_bytes.is_none());
+        self.standing.replace(&head, &Head::default());
+        self.clean(self.heap.garbage_bytes() - garbage_before);
+    }
+
+    pub fn clear(&mut self) {
+        let (room_bytes, epoch) = (self.room_bytes, self.epoch);
+        *self = Self { room_bytes, epoch, ..Self::hashed_by(self.hasher.clone()) };
+    }
+
+    /// Up to `limit` keys with no value that pass `test`, from some of the slots below `cursor`,
+    /// which it lowers. A removal moves the last slot only, so none is missed on the way down.
+    pub(crate) fn valueless_keys(
+        &self,
+        cursor: &mut usize,
+        limit: usize,
+        test: impl Fn(Found<'_>) -> bool,
+    ) -> Vec<Key> {
+        *cursor = self.order.len().min(*cursor);
+        let (end, mut keys, mut bytes) = (cursor.saturating_sub(SEARCH_SLOTS), Vec::new(), 0);
+        while *cursor > end && keys.len() < limit && bytes < BATCH_BYTES {
+            *cursor -= 1;
+            let found = self.at(*cursor as u32);
+            if !found.slot.has_value() && test(found) {
+                bytes += found.key().len();
+                keys.push(found.key().clone());
+            }
+        }
+        keys
     }
 
     /// The keys from `start` on, in order.
@@ -171,7 +238,7 @@ impl Table {
         self.order.insert(key.clone(), position);
         self.usage.bytes += KEY_OVERHEAD_BYTES + key.len();
         self.usage.tombstones += 1;
-        self.slots.push(Slot::new(key));
+        self.slots.push(Slot::new(key, self.epoch as u32));
         position
     }
 
@@ -197,7 +264,7 @@ impl Table {
 
     #[inline]
     fn at(&self, position: u32) -> Found<'_> {
-        Found { slot: self.slots.get(position), heap: &self.heap }
+        Found { slot: self.slots.get(position), table: self }
     }
 }
 
@@ -209,11 +276,17 @@ impl<'a> Found<'a> {
 
     #[inline]
     pub fn head(self) -> Head {
-        self.slot.head(self.heap)
+        self.slot.head(&self.table.heap)
+    }
+
+    /// Stamps wrap, which can only make a key look more recent than it is.
+    pub fn is_touched_since(self, epoch: u64) -> bool {
+        let age = (self.table.epoch as u32).wrapping_sub(self.slot.touched);
+        self.table.epoch.saturating_sub(age.into()) >= epoch
     }
 
     pub fn cell(self) -> Cell {
-        self.slot.cell(self.heap)
+        self.slot.cell(&self.table.heap)
     }
 
     pub fn entry(self) -> Entry {
@@ -230,6 +303,16 @@ impl Slots {
     #[inline]
     fn get_mut(&mut self, position: u32) -> &mut Slot {
         &mut self.0[position as usize / CHUNK_SLOTS][position as usize % CHUNK_SLOTS]
+    }
+
+    fn swap_remove(&mut self, position: u32) -> Slot {
+        let last = self.0.last_mut().and_then(Vec::pop).expect("the position is in use");
+        self.0.pop_if(|chunk| chunk.is_empty());
+        let chunk = self.0.get_mut(position as usize / CHUNK_SLOTS);
+        match chunk.and_then(|chunk| chunk.get_mut(position as usize % CHUNK_SLOTS)) {
+            Some(slot) => std::mem::replace(slot, last),
+            None => last,
+        }
     }
 
     fn push(&mut self, slot: Slot) {
@@ -249,6 +332,6 @@ fn spread(hash: u32) -> u64 {
 impl Hash for Table {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.order.len().hash(state);
-        self.iter_from(Bound::Unbounded).for_each(|found| found.entry().hash(state));
+        self.iter_from(Bound::Unbounded).for_each(|found| (found.entry(), found.slot.touched).hash(state));
     }
 }

@@ -12,6 +12,8 @@ const SHARED_BYTES: usize = 1 << 20;
 #[derive(Debug, Clone)]
 pub(super) struct Slot {
     pub key: Key,
+    /// The low half of the epoch in which it was last written or promised.
+    pub touched: u32,
     timestamp: Timestamp,
     value: Option<Body>,
     /// The promise and the [`Accepted`], encoded. A key that sees only plain writes has none.
@@ -27,11 +29,11 @@ enum Body {
 type Paxos = (Option<Ballot>, Option<Arc<Accepted>>);
 /// How an encoded [`Paxos`] begins: the promise, then the ballot, the count of changes and the
 /// length of the record.
-type PaxosStart = (Option<Ballot>, Option<(Ballot, u64, usize)>);
+type PaxosStart = (Option<Ballot>, Option<(Ballot, u128, usize)>);
 
 impl Slot {
-    pub fn new(key: Key) -> Self {
-        Self { key, timestamp: Timestamp::default(), value: None, paxos: None }
+    pub fn new(key: Key, touched: u32) -> Self {
+        Self { key, touched, timestamp: Timestamp::default(), value: None, paxos: None }
     }
 
     #[inline]
@@ -44,7 +46,7 @@ impl Slot {
         Head {
             tag: Tag { timestamp: self.timestamp, ballot: accepted.map(|(ballot, ..)| ballot) },
             promise,
-            changes: accepted.map_or(0, |(_, changes, _)| changes),
+            changes: accepted.map_or(0, |(_, changes, _)| changes as u64),
             value_bytes,
             weight: value_bytes.unwrap_or(0) + accepted.map_or(0, |(.., n)| record_weight(n)),
         }
@@ -81,6 +83,20 @@ impl Slot {
             let encoded = encoded.expect("plain data always encodes into a vector");
             self.paxos = Some(heap.replace(self.paxos, position << 1 | 1, &encoded));
         }
+    }
+
+    pub fn has_value(&self) -> bool {
+        self.value.is_some()
+    }
+
+    pub fn free(self, heap: &mut Heap) {
+        [self.packed(), self.paxos].into_iter().for_each(|place| heap.free(place));
+    }
+
+    /// This slot has moved to `position`.
+    pub fn claim(&self, heap: &mut Heap, position: u32) {
+        self.packed().into_iter().for_each(|place| heap.set_owner(place, position << 1));
+        self.paxos.into_iter().for_each(|place| heap.set_owner(place, position << 1 | 1));
     }
 
     /// The position of the slot that a record of the heap belongs to.

@@ -1,6 +1,7 @@
 //! Which crash, restart, rollback or clone comes next, within what the plan allows.
 
 use fastrand::Rng;
+use rexkv_proto::epoch::View;
 use rexkv_proto::replica::Start;
 use rexkv_proto::revival::Revival;
 use rexkv_proto::{ReplicaId, ReplicaSet};
@@ -20,6 +21,8 @@ pub(super) struct Faults<'a> {
     counter: u64,
     /// In `hybrid` mode, the replicas whose logs may lack something that they acknowledged.
     suspect: ReplicaSet,
+    /// The last joint epoch in which a member has finished its handover.
+    taken_over_in: u64,
 }
 
 impl<'a> Faults<'a> {
@@ -30,6 +33,7 @@ impl<'a> Faults<'a> {
             dead: ReplicaSet::EMPTY,
             counter: 0,
             suspect: plan.may_clone,
+            taken_over_in: 0,
         }
     }
 
@@ -46,7 +50,7 @@ impl<'a> Faults<'a> {
             let copy = (usize::from(slot.copy) + 1 + below(random, MOST_COPIES - 1)) % MOST_COPIES;
             return Some(self.boot(random, world, Slot { id, copy: copy as u8 }));
         }
-        if plan.may_die.contains(id) && chance(random, 30) {
+        if plan.may_die.contains(id) && world.epoch().view.formed == 0 && chance(random, 30) {
             self.dead.set(id, true);
             return Some(Event::Crash(slot));
         }
@@ -59,8 +63,8 @@ impl<'a> Faults<'a> {
         let records = world.host(slot).map_or(0, Host::synced_records);
         self.counter += 1;
         let (start, disk) = match self.plan.may_roll_back.contains(slot.id) {
-            _ if self.plan.regime == Regime::Hybrid => {
-                (Start::Restart, self.disk(random, slot.id, records))
+            _ if matches!(self.plan.regime, Regime::Hybrid | Regime::Epochs) => {
+                (Start::Restart, self.disk(random, world, slot.id, records))
             }
             true if chance(random, 25) => (Start::Refill, Disk::WIPED),
             true => (Start::Restart, Disk::RolledBack { records: below(random, records + 1) }),
@@ -70,24 +74,44 @@ impl<'a> Faults<'a> {
         Event::Boot { slot, nonce: random.u64(1..), start, disk }
     }
 
+    pub fn on_provision(&mut self, seat: ReplicaId) {
+        self.dead.set(seat, false);
+        self.suspect.set(seat, self.plan.may_clone.contains(seat));
+    }
+
     /// A log is above suspicion again once its replica has recovered into it.
     pub fn observe(&mut self, host: &Host) {
+        if let Some(replica) = host.replica.as_ref().filter(|replica| replica.has_taken_over()) {
+            self.taken_over_in = self.taken_over_in.max(replica.view().number);
+        }
         if host.is_active() && !host.wants_sync() && !self.plan.may_clone.contains(host.slot.id) {
             self.suspect.set(host.slot.id, false);
         }
     }
 
-    /// Whether a revival of `members` is within its bound.
-    pub fn allows_revival(&self, members: ReplicaSet) -> bool {
-        let allowance = Revival::allowance(self.plan.layout, members.len());
-        allowance.is_ok_and(|allowance| (self.suspect & members).len() <= allowance)
+    /// Whether a revival of `members` is within its bound, for each roster that it speaks for.
+    pub fn allows_revival(&self, view: &View, members: ReplicaSet) -> bool {
+        view.rosters().all(|roster| {
+            let members = members & roster.seats();
+            let allowance = Revival::allowance(roster.layout(), members.len());
+            allowance.ok().is_none_or(|allowance| (self.suspect & members).len() <= allowance)
+        })
     }
 
     /// Any earlier state of a `hybrid` disk, as long as a revival of all replicas could bear it.
-    fn disk(&mut self, random: &mut Rng, id: ReplicaId, records: usize) -> Disk {
+    fn disk(&mut self, random: &mut Rng, world: &World, id: ReplicaId, records: usize) -> Disk {
         let before = self.suspect;
         self.suspect.set(id, true);
-        if chance(random, 60) && self.allows_revival(self.plan.layout.all()) {
+        let view = &world.epoch().view;
+        // Any roster that is yet to come must bear it too, beside the logs that it lacks.
+        let is_whole = |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().pedigree.whole);
+        let mut others = world.hosts().filter(|host| host.slot.id != id && world.is_member(host));
+        let is_alone = self.suspect.len() == 1 && self.dead.is_empty() && others.all(is_whole);
+        let is_bearable = match self.plan.regime {
+            Regime::Epochs => is_alone,
+            _ => self.allows_revival(view, self.plan.layout.all()),
+        };
+        if chance(random, 60) && is_bearable {
             return Disk::RolledBack { records: below(random, records + 1) };
         }
         self.suspect = before;
@@ -96,11 +120,24 @@ impl<'a> Faults<'a> {
 
     /// A cluster that has stopped for good tests little, so most runs keep a read quorum active.
     fn breaks_quorum(&self, world: &World, victim: ReplicaId) -> bool {
-        if !matches!(self.plan.regime, Regime::Rolling | Regime::Cloned) {
-            return false;
+        let active = || world.hosts().filter(|host| host.is_active());
+        let left = active().map(|host| host.slot.id).collect::<ReplicaSet>() - ReplicaSet::only(victim);
+        match self.plan.regime {
+            Regime::Rolling | Regime::Cloned => left.len() < self.plan.layout.read_quorum(),
+            // Members that have not heard of the latest epoch still rely on the rosters of theirs.
+            Regime::Epochs => {
+                let members = active().filter(|host| world.is_member(host)).flat_map(|h| &h.replica);
+                let views = members.map(|replica| replica.view()).chain([&world.epoch().view]);
+                let rosters: Vec<_> = views.flat_map(|view| view.rosters()).collect();
+                let is_revivable = self.plan.may_die.is_empty()
+                    && rosters.iter().all(|roster| roster.layout().mode().reviver().is_some());
+                // Until anyone has taken over, newcomers can be lost: the change is then given up.
+                let view = &world.epoch().view;
+                let is_newcomer = view.in_seat(victim).is_some() && !view.roster.seats().contains(victim);
+                let is_spare = is_newcomer && self.taken_over_in < view.number;
+                !is_revivable && !is_spare && rosters.iter().any(|r| !r.quorums().read.is_met_by(left))
+            }
+            _ => false,
         }
-        let active = world.hosts().filter(|host| host.is_active()).map(|host| host.slot.id);
-        let active = active.collect::<ReplicaSet>() - ReplicaSet::only(victim);
-        active.len() < self.plan.layout.read_quorum()
     }
 }

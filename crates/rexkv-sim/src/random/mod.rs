@@ -1,5 +1,6 @@
 //! Runs drawn from a seed. The same seed gives the same run, on any machine.
 
+mod admin;
 mod faults;
 mod network;
 mod plan;

@@ -90,7 +90,7 @@ impl Network {
         let slow_percent = match message.body {
             Body::Request(_) if weather.slow_writer && message.from == Node::Client(0) => 90,
             Body::Request(_) => weather.slow_client_percent,
-            Body::Reply(_) => weather.slow_client_percent / 3,
+            Body::Reply(_) | Body::View(_) => weather.slow_client_percent / 3,
             Body::PeerRequest(_) | Body::PeerReply(_) => weather.slow_peer_percent,
         };
         let longest = match chance(random, slow_percent) {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 use rexkv_proto::bounds::StaticFaults;
-use rexkv_proto::{Layout, Mode, ReplicaId, ReplicaSet, Reviver};
+use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet, Reviver};
 
 use super::network::Weather;
 use super::workload::{Mix, Workload};
@@ -36,6 +36,10 @@ pub struct Plan {
     pub(super) probes: bool,
     /// The replicas that speak wire version 1.
     pub(super) plain: ReplicaSet,
+    /// With epochs: how often an admin changes the members rather than collects, and whether to
+    /// layouts with more than 2d+1.
+    pub(super) change_percent: u32,
+    pub(super) is_roomy: bool,
 }
 
 /// The failure model that a run keeps to.
@@ -48,6 +52,7 @@ pub enum Regime {
     Durable,
     Volatile,
     Hybrid,
+    Epochs,
     Beyond,
 }
 
@@ -61,6 +66,7 @@ impl Regime {
             Self::Durable => "durable within CRR(k, r, b), with refills and clones among the r",
             Self::Volatile => "volatile within CRR(k, r, b)",
             Self::Hybrid => "hybrid: rollbacks, clones, blackouts and revivals within their bound",
+            Self::Epochs => "rex and hybrid: changes of the members and collections, among all those",
             Self::Beyond => "any mode, with more crashes than it can outlive",
         }
     }
@@ -69,7 +75,8 @@ impl Regime {
 impl Plan {
     pub fn draw(seed: u64) -> Self {
         let random = &mut Rng::with_seed(seed);
-        let mut plan = match random.u32(..140) {
+        let mut plan = match random.u32(..160) {
+            140.. => return Self::epochs(seed, random),
             100.. => return Self::hybrid(seed, random),
             0..8 => Self::rex(seed, Regime::Spaced, random),
             8..20 => Self::rex(seed, Regime::Confined, random),
@@ -147,9 +154,37 @@ impl Plan {
         Self::hybrid(seed, &mut Rng::with_seed(seed))
     }
 
+    /// A run with changes of the members and collections.
+    pub fn draw_epochs(seed: u64) -> Self {
+        Self::epochs(seed, &mut Rng::with_seed(seed))
+    }
+
+    fn epochs(seed: u64, random: &mut Rng) -> Self {
+        let is_roomy = chance(random, 10);
+        let (replicas, down) = if is_roomy { (4, 1) } else { pick(random, &[(3, 1), (3, 1), (3, 1), (5, 2)]) };
+        let reviver = pick(random, &[None, None, None, Some(Reviver::Approve), Some(Reviver::Approve), Some(Reviver::Auto)]);
+        let mode = reviver.map_or(Mode::Rex { down }, |reviver| Mode::Hybrid { down, reviver });
+        let layout = Layout::new(replicas, mode).expect("n is at least 2d+1");
+        let mut plan = Self::faultless(seed, layout, Regime::Epochs, random);
+        let anyone = ReplicaSet::first(MAX_REPLICAS);
+        (plan.may_restart, plan.may_roll_back, plan.plain) = (anyone, anyone, ReplicaSet::EMPTY);
+        (plan.probes, plan.is_roomy, plan.live) = (true, is_roomy, !is_roomy);
+        plan.change_percent = pick(random, &[0, 0, 30, 100, 100]);
+        plan.workload.operations += 6;
+        if plan.change_percent < 100 {
+            (plan.workload.mix, plan.workload.keys) = (Mix::Tokens, 1 + below(random, 2));
+        }
+        match random.u32(..10) {
+            0..3 if !is_roomy => (plan.may_clone, plan.live) = (some(random, layout.all(), 1), false),
+            3 => plan.may_die = some(random, layout.all(), 1),
+            _ => {}
+        }
+        plan
+    }
+
     /// Whether all active replicas must hold the same in the end.
     pub(super) fn ends_level(&self) -> bool {
-        self.live && self.probes && self.may_clone.is_empty() && self.plain.is_empty()
+        self.live && self.regime != Regime::Epochs && self.probes && self.may_clone.is_empty() && self.plain.is_empty()
     }
 
     fn hybrid(seed: u64, random: &mut Rng) -> Self {
@@ -202,6 +237,8 @@ impl Plan {
             may_roll_back: ReplicaSet::EMPTY,
             may_clone: ReplicaSet::EMPTY,
             faults: 1 + below(random, 6),
+            change_percent: 0,
+            is_roomy: false,
             ambush_percent: pick(random, &[0, 15, 40, 80]),
             probes: chance(random, if regime == Regime::Durable { 50 } else { 20 }),
             plain: if chance(random, 10) {

@@ -12,7 +12,7 @@ use rexkv_proto::{Reviver, Time};
 
 use super::faults::Faults;
 use super::network::{DELTA, Network, Weather};
-use super::{Plan, Regime, below, chance, up_to};
+use super::{Plan, Regime, admin, below, chance, up_to};
 use crate::execution::{Execution, Step};
 use crate::planted::Planted;
 use crate::world::{Body, Cast, Envelope, Event, Host, Node, Slot};
@@ -24,6 +24,8 @@ const LONG_CALM: Duration = Duration::from_secs(20);
 const SHORT_CALM: Duration = Duration::from_millis(30);
 /// Far shorter than a real replica's, so that repairs and automatic revivals meet the storm.
 const PROBE_INTERVAL: Duration = Duration::from_millis(4);
+/// With epochs, a client often waits for the next multiple of this.
+const LULL: Duration = Duration::from_millis(70);
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
 #[derive(Debug)]
@@ -38,6 +40,8 @@ enum Due {
     Boot(Slot),
     /// An admin looks at a `hybrid` cluster, and revives it if it has stopped.
     Admin,
+    /// An admin changes the members or collects, and does not stay to see it through.
+    Wish,
     Calm,
 }
 
@@ -60,7 +64,11 @@ struct Run<'a> {
 pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     let (clients, range_keys, plain) = (plan.workload.clients, plan.range_keys, plan.plain);
     let cast = Cast::new(plan.layout, Planted(flaw), clients);
-    let probe_interval = if plan.probes { PROBE_INTERVAL } else { cast.probe_interval };
+    let probe_interval = match plan.regime {
+        Regime::Epochs => PROBE_INTERVAL * 2,
+        _ if plan.probes => PROBE_INTERVAL,
+        _ => cast.probe_interval,
+    };
     let mut run = Run {
         plan,
         random: Rng::with_seed(!plan.seed),
@@ -75,9 +83,12 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
         calm_until: None,
     };
     (0..clients).for_each(|client| run.give_turns(client));
-    run.soon(5_000, Due::Trouble);
-    run.after(STORM, Due::Calm);
-    if plan.regime == Regime::Hybrid {
+    run.soon(run.paced(5_000), Due::Trouble);
+    run.after(if plan.regime == Regime::Epochs { STORM * 2 } else { STORM }, Due::Calm);
+    if plan.regime == Regime::Epochs {
+        (0..2).for_each(|_| run.soon(30_000, Due::Wish));
+    }
+    if matches!(plan.regime, Regime::Hybrid | Regime::Epochs) {
         // Two admins, who know nothing of each other.
         (0..2).for_each(|_| run.soon(20_000, Due::Admin));
     }
@@ -127,6 +138,7 @@ impl Run<'_> {
             Due::Ambush(slot) if stormy => self.strike(slot),
             Due::Boot(slot) => self.boot(slot),
             Due::Admin => self.admin(stormy),
+            Due::Wish if stormy => self.wish(),
             Due::Calm if stormy => self.calm(),
             _ => {}
         }
@@ -175,14 +187,14 @@ impl Run<'_> {
         }
         if self.plan.weather.partitions && self.random.bool() {
             self.partition(&slots);
-        } else if self.plan.layout.disks() > 0 && chance(&mut self.random, 30) {
+        } else if self.execution.world.epoch().view.roster.layout().disks() > 0 && chance(&mut self.random, 30) {
             // A power cut, as far as the plan allows.
             self.faults.left += slots.len() * usize::from(self.faults.left > 0);
             slots.into_iter().for_each(|slot| self.strike(slot));
         } else if self.plan.ambush_percent == 0 || chance(&mut self.random, 30) {
             self.strike(victim);
         }
-        self.soon(12_000, Due::Trouble);
+        self.soon(self.paced(12_000), Due::Trouble);
     }
 
     fn partition(&mut self, slots: &[Slot]) {
@@ -216,14 +228,27 @@ impl Run<'_> {
             |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().is_reviving);
         let waits = !stormy
             && (world.hosts().any(is_reviving)
-                || self.plan.layout.mode().reviver() == Some(Reviver::Auto));
+                || world.epoch().view.rosters().all(|r| r.layout().mode().reviver() == Some(Reviver::Auto)));
         if let Some(revival) = world.plan_revival(&slots).filter(|_| !waits)
-            && self.faults.allows_revival(revival.members())
+            && world.view_of(&slots).is_some_and(|view| self.faults.allows_revival(view, revival.members()))
             && let Some(&first) = slots.iter().find(|slot| revival.members().contains(slot.id))
         {
             self.soon(if stormy { 6_000 } else { 0 }, Due::Event(Event::Revive(first, revival)));
         }
         self.soon(25_000, Due::Admin);
+    }
+
+    fn wish(&mut self) {
+        if let Some((starts, wish)) = admin::act(&mut self.random, self.plan, &self.execution.world) {
+            starts.into_iter().for_each(|start| self.apply(start));
+            self.soon(3_000, Due::Event(wish));
+        }
+        self.soon(90_000, Due::Wish);
+    }
+
+    /// Work and faults are spread out in a run with epochs, so that they meet every step of one.
+    fn paced(&self, microseconds: u64) -> u64 {
+        if self.plan.regime == Regime::Epochs { microseconds * 5 } else { microseconds }
     }
 
     fn boot(&mut self, slot: Slot) {
@@ -258,23 +283,29 @@ impl Run<'_> {
                 node
             }
             Event::Reconnect(node, _) => node,
-            Event::Crash(slot) | Event::Revive(slot, _) => Node::Replica(slot),
-            Event::Boot { slot, .. } => {
-                // A new process means new links, for all who wait for that replica.
-                let world = &self.execution.world;
-                let probing = world.hosts().filter(|host| host.is_active() && self.plan.probes);
-                let probing = probing.map(|host| Node::Replica(host.slot));
-                for node in world.waiting().chain(probing).collect::<Vec<_>>() {
-                    self.soon(3_000, Due::Event(Event::Reconnect(node, slot.id)));
-                }
-                Node::Replica(slot)
+            Event::Crash(slot) | Event::Revive(slot, _) | Event::Wish(slot, _) => Node::Replica(slot),
+            Event::Provision { member, .. } => {
+                self.faults.on_provision(member.seat());
+                self.reconnect_to(Slot::original(member.seat()))
             }
+            Event::Boot { slot, .. } => self.reconnect_to(slot),
             Event::Sync(slot) => {
                 self.syncing.retain(|&syncing| syncing != slot);
                 Node::Replica(slot)
             }
         };
         self.step(node, Step::Event(event));
+    }
+
+    /// A new process means new links, for all who wait for that replica.
+    fn reconnect_to(&mut self, slot: Slot) -> Node {
+        let world = &self.execution.world;
+        let probing = world.hosts().filter(|host| host.is_active() && self.plan.probes);
+        let probing = probing.map(|host| Node::Replica(host.slot));
+        for node in world.waiting().chain(probing).collect::<Vec<_>>() {
+            self.soon(3_000, Due::Event(Event::Reconnect(node, slot.id)));
+        }
+        Node::Replica(slot)
     }
 
     /// Takes a step at `node`, and puts all that follows from it on the agenda.
@@ -285,7 +316,12 @@ impl Run<'_> {
         (sent..self.execution.messages.len()).for_each(|message| self.post(message));
         if let Node::Client(client) = node {
             for _ in ended..self.execution.world.calls().ended.len() {
-                self.soon(2_000, Due::Turn(client));
+                // A key is collected only once everyone has left it alone for a while.
+                let is_lull = self.plan.regime == Regime::Epochs && chance(&mut self.random, 30);
+                let (now, lull) = (self.execution.now, LULL.as_nanos() as u64);
+                let wait = if is_lull { lull - now.as_nanos() as u64 % lull } else { 0 };
+                let pause = Duration::from_nanos(wait) + up_to(&mut self.random, if is_lull { 8_000 } else { 2_000 });
+                self.after(pause, Due::Turn(client));
             }
         }
 
@@ -308,12 +344,13 @@ impl Run<'_> {
     }
 
     fn post(&mut self, message: usize) {
+        let ambush_percent = self.plan.ambush_percent / self.paced(1) as u32;
         let envelope = &self.execution.messages[message].envelope;
         let (copies, (asker, replica)) =
             (self.network.copies(&mut self.random, envelope), envelope.link());
         if let Some(slot) = envelope.from.slot().filter(|_| is_commitment(envelope))
             && self.plan.regime != Regime::Spaced
-            && chance(&mut self.random, self.plan.ambush_percent)
+            && chance(&mut self.random, ambush_percent)
         {
             self.soon(100, Due::Ambush(slot));
         }
@@ -352,7 +389,8 @@ fn is_commitment(message: &Envelope) -> bool {
                 | PeerAnswer::State(_)
                 | PeerAnswer::Spans { .. }
                 | PeerAnswer::Joined
+                | PeerAnswer::Canvassed(_)
         ),
-        Body::Request(_) | Body::PeerRequest(_) => false,
+        Body::Request(_) | Body::PeerRequest(_) | Body::View(_) => false,
     }
 }

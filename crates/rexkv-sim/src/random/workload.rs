@@ -27,6 +27,8 @@ pub(super) enum Mix {
     Plain,
     Updates,
     Everything,
+    /// Keys are made and deleted all the time.
+    Tokens,
 }
 
 impl Workload {
@@ -53,7 +55,12 @@ impl Workload {
         let set = |expect, value| Change::Set { expect, value };
         let mut seen = calls.all.iter().rev().filter_map(Call::seen);
         let seen = seen.find(|seen| *seen.0 == key).and_then(|(_, at, value)| Some((at, value?)));
+        let is_token = self.mix == Mix::Tokens;
         let change = match (random.u32(..20), seen) {
+            (0..2, _) if is_token => return Operation::Write(key, value),
+            (2..5, _) if is_token => return Operation::Write(key, None),
+            (8..11, _) if is_token => set(Expect::Absent, value),
+            (11..14, _) if is_token => set(Expect::Anything, None),
             (0..7, _) => return Operation::Read(key),
             (7, _) => return Operation::List { prefix: None, after: None, limit: 2 },
             (8..10, _) if plain => return Operation::Write(key, None),

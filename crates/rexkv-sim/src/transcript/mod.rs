@@ -8,7 +8,7 @@ use std::fmt;
 use rexkv_proto::replica::{Condition, Start};
 
 pub use self::picture::{html, svg};
-use crate::world::{Disk, Envelope, Event, Node, Violation, World};
+use crate::world::{Disk, Envelope, Event, Node, Slot, Violation, World};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Transcript {
@@ -69,7 +69,7 @@ impl Transcript {
                 let verb =
                     if before.host(slot).is_some() { "restarts" } else { "starts as a clone" };
                 let state = match disk {
-                    _ if !before.cast.layout.has_disk(slot.id) => "empty",
+                    _ if before.host(Slot::original(slot.id)).is_none_or(|h| !h.has_log) => "empty",
                     _ if start == Start::Refill => "to be refilled",
                     Disk::Kept { .. } => "from its disk",
                     Disk::RolledBack { .. } => "from an old disk",
@@ -82,6 +82,11 @@ impl Transcript {
                     format!("is told to revive {:?}", revival.members()),
                 );
             }
+            Event::Provision { member, .. } => {
+                let slot = Slot::original(member.seat());
+                self.note(Node::Replica(slot), format!("starts as newcomer {member}"));
+            }
+            Event::Wish(slot, ref wish) => self.note(Node::Replica(slot), words::wish(wish)),
             Event::Timeout(_) | Event::Reconnect(..) | Event::Sync(_) => {}
         }
     }
@@ -93,6 +98,12 @@ impl Transcript {
             self.note(Node::Client(call.client), words::result(call));
         }
         for host in after.hosts() {
+            let old = before.host(host.slot).and_then(|host| host.replica.as_ref());
+            if let Some((old, new)) = old.zip(host.replica.as_ref())
+                && new.view().number > old.view().number
+            {
+                self.note(Node::Replica(host.slot), words::epoch(new.epoch(), old.epoch()));
+            }
             let earlier = before.host(host.slot).and_then(|host| host.condition());
             match (earlier, host.condition(), &host.replica) {
                 (Some(Condition::Recovering(_)), Some(Condition::Active), Some(replica)) => {
@@ -101,6 +112,9 @@ impl Transcript {
                 }
                 (_, now @ Some(Condition::Superseded), _) if earlier != now => {
                     self.note(Node::Replica(host.slot), "superseded");
+                }
+                (_, now @ Some(Condition::Retired), _) if earlier != now => {
+                    self.note(Node::Replica(host.slot), "retired");
                 }
                 _ => {}
             }

@@ -1,6 +1,9 @@
 //! Short names for messages and operations, in the paper's vocabulary.
 
 use rexkv_proto::client::{Change, Expect, Operation, Outcome, Verdict};
+use rexkv_proto::epoch::{Epoch, Keys, Roster};
+use rexkv_proto::minutes::{Bid, Stance};
+use rexkv_proto::replica::Wish;
 use rexkv_proto::message::{Answer, Ask, Claim, Entry, PeerAnswer, PeerAsk};
 use rexkv_proto::register::{Ballot, Stored};
 use rexkv_proto::span::{Detail, Items};
@@ -14,9 +17,43 @@ pub(super) fn body(body: &Body) -> String {
         Body::Reply(reply) => {
             join(reply.items.iter().map(|(_, item)| answer(item))) + &vector(&reply.crash_vector)
         }
-        Body::PeerRequest(request) => peer_ask(&request.ask),
-        Body::PeerReply(reply) => peer_answer(&reply.answer),
+        Body::View(view) => format!("it is epoch {}", view.number),
+        Body::PeerRequest(request) => peer_ask(&request.ask) + &stance(request.minutes.stance),
+        Body::PeerReply(reply) => peer_answer(&reply.answer) + &stance(reply.minutes.stance),
     }
+}
+
+pub(super) fn epoch(epoch: &Epoch, before: &Epoch) -> String {
+    let ids = |roster: &Roster| join(roster.members().iter().map(|member| member.id.to_string()));
+    let keys = |keys: &Keys| join(keys.0.iter().map(|key| text(key)));
+    let mut parts = vec![format!("enters epoch {}", epoch.view.number)];
+    if epoch.view.formed != before.view.formed {
+        let rosters: Vec<_> = epoch.view.rosters().map(|r| format!("{{{}}}", ids(r))).collect();
+        parts.push(format!("of {}", rosters.join(" and ")));
+    }
+    parts.extend((epoch.drops > before.drops).then(|| format!("drops {}", keys(&epoch.dropped))));
+    parts.extend((!epoch.condemned.is_empty()).then(|| format!("condemns {}", keys(&epoch.condemned))));
+    parts.join(", ")
+}
+
+pub(super) fn wish(wish: &Wish) -> String {
+    match wish {
+        Wish::Change(change) => format!(
+            "is asked to let {{{}}} go and {{{}}} join, in {} mode",
+            join(change.leaving.iter().map(ToString::to_string)),
+            join(change.joining.iter().map(|newcomer| newcomer.0.to_string())),
+            change.layout.mode().name()
+        ),
+        Wish::GiveUp(_) => "is asked to give the change up".into(),
+        Wish::Collect | Wish::CollectUnasked(_) => "is asked to collect".into(),
+    }
+}
+
+fn stance(Stance { epoch, promise, accepted }: Stance) -> String {
+    let vote = |name, bid: Option<Bid>| bid.map(|bid| format!(" {name} {}", bid.round));
+    let votes = [vote("promised", promise), vote("accepted", accepted)];
+    let text: String = votes.into_iter().flatten().collect();
+    if epoch == 0 && text.is_empty() { text } else { format!(" (epoch {epoch}{text})") }
 }
 
 pub(super) fn operation(operation: &Operation) -> String {
@@ -96,6 +133,7 @@ fn peer_ask(ask: &PeerAsk) -> String {
             };
             format!("READ({detail}) as {}", incarnation.number)
         }
+        PeerAsk::Canvass => "CANVASS".into(),
         PeerAsk::Probe => "PROBE".into(),
         PeerAsk::Join(revival) => format!("JOIN({})", revival.number),
         PeerAsk::Write { claim, yours } => {
@@ -136,6 +174,11 @@ fn peer_answer(answer: &PeerAnswer) -> String {
                 standing.updates,
                 vector(crash_vector)
             )
+        }
+        PeerAnswer::Canvassed(canvass) => {
+            let ready = if canvass.has_taken_over { ", has taken over" } else { "" };
+            let objects = if canvass.objections.is_empty() { "" } else { ", objects" };
+            format!("vote{ready}{objects}{}", vector(&canvass.crash_vector))
         }
         PeerAnswer::Joined => "joined".into(),
         PeerAnswer::Declined => "declined".into(),

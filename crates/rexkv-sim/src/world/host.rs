@@ -1,10 +1,9 @@
 //! One replica process with its disk.
 
-use rexkv_proto::message::{Answer, Ask, Entry, RequestId};
-use rexkv_proto::replica::{Changes, Condition, Held, Position, Setup, Start, Wire};
-use rexkv_proto::revival::Pedigree;
+use rexkv_proto::message::{Answer, Ask, RequestId};
+use rexkv_proto::replica::{Changes, Condition, Held, Memory, Position, Record, Setup, Start, Wire};
 use rexkv_proto::table::Table;
-use rexkv_proto::{Access, Key, Replica, ReplicaSet, Time};
+use rexkv_proto::{Access, Key, MemberId, Replica, ReplicaSet, Time};
 
 use super::{Body, Envelope, Node, Slot};
 use crate::planted::Planted;
@@ -12,18 +11,14 @@ use crate::planted::Planted;
 #[derive(Debug, Clone, Hash)]
 pub struct Host {
     pub slot: Slot,
+    pub member: MemberId,
     pub replica: Option<Replica<Planted>>,
     log: Vec<Record>,
     /// Written to the disk, and not synced yet.
     unsynced: Option<(Vec<Record>, Position)>,
-    refilling: bool,
+    /// False in a refill, and from the epoch that needs a log until the next sync.
+    pub has_log: bool,
     held: Vec<Held<Envelope>>,
-}
-
-#[derive(Debug, Clone, Hash)]
-pub(super) enum Record {
-    Entry(Entry),
-    Pedigree(Pedigree),
 }
 
 /// What a process finds on its disk.
@@ -43,27 +38,24 @@ impl Disk {
 impl Host {
     pub(super) fn boot(
         slot: Slot,
-        mut setup: Setup,
+        setup: Setup,
         start: Start,
         mut log: Vec<Record>,
         (rules, plain): (Planted, ReplicaSet),
         now: Time,
     ) -> Self {
-        let mut table = Table::new(0);
-        for record in &log {
-            match record {
-                Record::Entry(entry) => _ = table.merge(entry.clone()),
-                Record::Pedigree(pedigree) => setup.pedigree = *pedigree,
-            }
-        }
-        let mut replica = Replica::new(setup, table, start, rules, now);
+        let mut memory = Memory::from(Table::new(0));
+        log.iter().for_each(|record| memory.replay(record.clone(), rules));
+        let mut replica = Replica::new(setup, memory, start, rules, now);
         plain.iter().for_each(|peer| replica.handle_connected(peer, Wire::V1));
-        log.extend(replica.pedigree().filter(|_| start == Start::Genesis).map(Record::Pedigree));
-        let refilling = start == Start::Refill;
-        if !refilling {
+        let has_log = replica.keeps_log() && start != Start::Refill;
+        if has_log {
+            let note = replica.last_note().filter(|_| start == Start::Genesis);
+            log.extend(note.map(|note| Record::Note(Box::new(note))));
             replica.handle_durable(Position::START);
         }
-        Self { slot, replica: Some(replica), log, unsynced: None, refilling, held: Vec::new() }
+        let (member, replica) = (setup.member, Some(replica));
+        Self { slot, member, replica, log, unsynced: None, has_log, held: Vec::new() }
     }
 
     pub fn condition(&self) -> Option<Condition> {
@@ -79,7 +71,12 @@ impl Host {
     }
 
     pub fn wants_sync(&self) -> bool {
-        self.replica.is_some() && (self.unsynced.is_some() || (self.refilling && self.is_active()))
+        self.replica.is_some() && (self.unsynced.is_some() || self.needs_log())
+    }
+
+    fn needs_log(&self) -> bool {
+        let is_ready = |r: &Replica<Planted>| r.keeps_log() && (r.is_active() || r.last_note().is_some());
+        !self.has_log && self.replica.as_ref().is_some_and(is_ready)
     }
 
     pub fn synced_records(&self) -> usize {
@@ -89,10 +86,11 @@ impl Host {
     /// Whether it would answer a read. One that is not active is asked, rather than trusted.
     pub(super) fn answers_reads(&self, key: &Key) -> bool {
         let Some(replica) = &self.replica else { return false };
-        replica.is_active() || {
+        (replica.is_active() && replica.epoch().condemned.is_empty()) || {
+            let epoch = replica.view().number;
             let mut replica = replica.clone();
             let read = (RequestId { task: 0, round: 0 }, Ask::Read { key: key.clone() });
-            let reply = replica.handle_request(&Access::FULL, &mut vec![read].into_iter());
+            let reply = replica.handle_request(&Access::FULL, epoch, &mut vec![read].into_iter());
             replica.release(reply).is_ok_and(|reply| reply.items[0].1 != Answer::NotReady)
         }
     }
@@ -112,11 +110,14 @@ impl Host {
     }
 
     pub(super) fn sync(&mut self) {
+        let needs_log = self.needs_log();
         let Some(replica) = &mut self.replica else { return };
-        if self.refilling && replica.is_active() {
-            let entries = replica.table().range(None, usize::MAX).0;
-            (self.log, self.refilling) = (entries.into_iter().map(Record::Entry).collect(), false);
-            replica.handle_durable(Position::START);
+        if needs_log {
+            let entries = replica.table().range(None, usize::MAX).0.into_iter().map(Record::Entry);
+            let note = replica.last_note().map(|note| Record::Note(Box::new(note)));
+            (self.log, self.has_log) = (entries.chain(note).collect(), true);
+            let position = replica.poll_journal().position;
+            replica.handle_durable(position);
         }
         if let Some((entries, position)) = self.unsynced.take() {
             self.log.extend(entries);
@@ -129,7 +130,11 @@ impl Host {
         let back = |body| Envelope { from: Node::Replica(self.slot), to: sender, body };
         match (sender, body) {
             (Node::Client(_), Body::Request(request)) => {
-                let reply = replica.handle_request(&Access::FULL, &mut request.items.into_iter());
+                if request.epoch < replica.view().number {
+                    self.held.push(replica.hold(back(Body::View(replica.view().clone()))));
+                }
+                let mut items = request.items.into_iter();
+                let reply = replica.handle_request(&Access::FULL, request.epoch, &mut items);
                 self.held.push(reply.map(Body::Reply).map(back));
             }
             (Node::Replica(peer), Body::PeerRequest(request)) => {
@@ -146,12 +151,11 @@ impl Host {
     /// Hands on all that the replica has for its disk and for the network.
     pub(super) fn send(&mut self, outbox: &mut Vec<Envelope>) {
         let Some(replica) = &mut self.replica else { return };
-        if self.unsynced.is_none() {
-            self.unsynced =
-                replica.poll_journal().map(|Changes { entries, pedigree, position }| {
-                    let entries = entries.into_iter().map(Record::Entry);
-                    (entries.chain(pedigree.map(Record::Pedigree)).collect(), position)
-                });
+        if !replica.keeps_log() {
+            (self.log, self.unsynced, self.has_log) = (Vec::new(), None, false);
+        } else if self.has_log && self.unsynced.is_none() && replica.has_unwritten_changes() {
+            let Changes { records, position } = replica.poll_journal();
+            self.unsynced = Some((records, position));
         }
         let mut waiting = Vec::new();
         for held in self.held.drain(..) {

@@ -5,11 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use rexkv_proto::client::{Operation, Outcome};
+use rexkv_proto::epoch::Epoch;
 use rexkv_proto::message::{Ask, Claim, PeerAsk, PeerRequest, Request};
 use rexkv_proto::quorum::Tally;
 use rexkv_proto::register::{Ballot, Tag};
 use rexkv_proto::rules::Sound;
-use rexkv_proto::{CrashVector, Incarnation, Key, Layout, Replica};
+use rexkv_proto::{CrashVector, Incarnation, Key, Layout, Replica, ReplicaId};
 use smallvec::SmallVec;
 
 use super::{Body, Call, Cast, Envelope, Host, Slot};
@@ -34,6 +35,8 @@ pub enum Broken {
     Stalled,
     /// Active replicas go on holding different things.
     Behind,
+    /// Two different epochs have one number.
+    Split,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -41,7 +44,10 @@ pub(super) struct Invariants {
     keys: Vec<Owed>,
     replicas: Vec<Lives>,
     processes: Vec<Watched>,
-    /// With clones the paper's lemmas on CV and preCV fail, and the clone rules make up for it.
+    /// In order. One that a replica passed through within a step is missing.
+    epochs: Vec<Arc<Epoch>>,
+    /// With clones or other members the paper's lemmas on CV and preCV fail, and the clone rules
+    /// make up for it.
     cloned: bool,
 }
 
@@ -51,6 +57,8 @@ struct Owed {
     key: Key,
     tag: Tag,
     promise: Option<Ballot>,
+    /// The epoch that last dropped the key, and with it all that was owed before.
+    since: u64,
 }
 
 /// The highest that any life of one replica has reached.
@@ -70,18 +78,30 @@ struct Watched {
     /// The highest incarnation of its replica that had served when it started.
     floor: Incarnation,
     vector: Option<Arc<CrashVector>>,
+    /// Its vector can go down only where a seat changes hands.
+    formed: u64,
 }
 
 impl Invariants {
     pub fn new(layout: Layout) -> Self {
         let replicas = vec![Lives::default(); layout.replicas()];
-        Self { keys: Vec::new(), replicas, processes: Vec::new(), cloned: false }
+        let epochs = vec![Arc::new(Epoch::genesis(layout))];
+        Self { keys: Vec::new(), replicas, processes: Vec::new(), epochs, cloned: false }
+    }
+
+    pub fn latest_epoch(&self) -> &Epoch {
+        self.epochs.last().expect("genesis is an epoch")
+    }
+
+    pub fn on_provision(&mut self, seat: ReplicaId) {
+        self.replicas.resize(self.replicas.len().max(seat.index() + 1), Lives::default());
+        self.replicas[seat.index()] = Lives::default();
     }
 
     pub fn on_boot(&mut self, slot: Slot) {
         self.cloned |= slot.copy > 0;
         let floor = self.replicas[slot.id.index()].served;
-        let watched = Watched { slot, claim: None, floor, vector: None };
+        let watched = Watched { slot, claim: None, floor, vector: None, formed: 0 };
         match self.processes.binary_search_by_key(&slot, |process| process.slot) {
             Ok(index) => self.processes[index] = watched,
             Err(index) => self.processes.insert(index, watched),
@@ -93,14 +113,15 @@ impl Invariants {
         let mut news = false;
         for (_, ask) in &request.items {
             if let Ask::Accept { key, stored, .. } = ask {
-                news |= raise(&mut self.owed(key).promise, stored.ballot());
+                let owed = self.owed(key);
+                news |= request.epoch >= owed.since && raise(&mut owed.promise, stored.ballot());
             }
         }
         news
     }
 
     /// What a read has returned counts as acknowledged too. Returns whether that is news.
-    pub fn watch_result(&mut self, call: &Call) -> bool {
+    pub fn watch_result(&mut self, call: &Call, epoch: u64) -> bool {
         let (Operation::Read(key) | Operation::Write(key, _) | Operation::Update(key, _)) =
             &call.operation
         else {
@@ -111,12 +132,30 @@ impl Invariants {
             Some(Outcome::Updated(updated)) => updated.tag,
             Some(Outcome::Listed(_)) | None => return false,
         };
-        raise(&mut self.owed(key).tag, tag)
+        let owed = self.owed(key);
+        epoch >= owed.since && raise(&mut owed.tag, tag)
+    }
+
+    fn watch_epoch(&mut self, epoch: &Arc<Epoch>) -> Result<(), Violation> {
+        let (number, drops) = (epoch.view.number, self.latest_epoch().drops);
+        match self.epochs.binary_search_by_key(&number, |known| known.view.number) {
+            Ok(index) if number > 0 && self.epochs[index] != *epoch => {
+                return Err(Violation { broken: Broken::Split, detail: format!("number {number}") });
+            }
+            Ok(_) => {}
+            Err(index) => self.epochs.insert(index, epoch.clone()),
+        }
+        self.cloned |= epoch.view.formed > 0;
+        for key in epoch.dropped.0.iter().filter(|_| epoch.drops > drops) {
+            *self.owed(key) = Owed { key: key.clone(), tag: Tag::default(), promise: None, since: number };
+        }
+        Ok(())
     }
 
     /// Follows a recovery by what it sends: each request shows that the write before it is done.
     pub fn watch_replica(&mut self, host: &Host, sent: &[Envelope]) -> Result<(), Violation> {
         let Some(replica) = &host.replica else { return Ok(()) };
+        self.watch_epoch(replica.epoch())?;
         let (slot, lives) = (host.slot, &mut self.replicas[host.slot.id.index()]);
         let watched = self.processes.iter_mut().find(|process| process.slot == slot);
         let watched = watched.expect("every process has booted");
@@ -150,6 +189,9 @@ impl Invariants {
             }
             raise(&mut lives.served, replica.incarnation());
         }
+        if raise(&mut watched.formed, replica.view().formed) {
+            watched.vector = None;
+        }
         let vector = replica.crash_vector();
         if watched.vector.as_ref().is_some_and(|known| Arc::ptr_eq(known, vector)) {
             return Ok(());
@@ -167,10 +209,11 @@ impl Invariants {
             let slots: Vec<String> = quorum.iter().map(|host| host.slot.to_string()).collect();
             Err(Violation { broken, detail: format!("{{{}}} lacks {what}", slots.join(", ")) })
         };
-        for Owed { key, tag, promise } in &self.keys {
+        for Owed { key, tag, promise, since } in &self.keys {
             let (mut stale, mut forgetful) = (Quorum::new(), Quorum::new());
             for (host, replica) in running(hosts) {
-                let head = replica.table().head(key).unwrap_or_default();
+                let head = replica.table().head(key).filter(|_| replica.view().number >= *since);
+                let head = head.unwrap_or_default();
                 if head.tag < *tag {
                     stale.push(host);
                 }
@@ -209,7 +252,7 @@ impl Invariants {
 
     fn owed(&mut self, key: &Key) -> &mut Owed {
         let index = self.keys.binary_search_by(|owed| owed.key.cmp(key)).unwrap_or_else(|index| {
-            self.keys.insert(index, Owed { key: key.clone(), tag: Tag::default(), promise: None });
+            self.keys.insert(index, Owed { key: key.clone(), tag: Tag::default(), promise: None, since: 0 });
             index
         });
         &mut self.keys[index]
@@ -223,23 +266,29 @@ fn running(hosts: &[Arc<Host>]) -> impl Iterator<Item = (&Host, &Replica<Planted
 }
 
 /// Some of `hosts` whose replies, given now, the client's own [`Tally`] would take for a quorum.
-fn acceptable_quorum<'a>(mut hosts: Quorum<'a>, key: &Key, cast: Cast) -> Option<Quorum<'a>> {
-    let size = cast.layout.read_quorum();
-    if hosts.len() < size {
-        return None;
-    }
-    hosts.retain(|host| host.answers_reads(key));
-    let subsets = (0u32..1 << hosts.len()).filter(|subset| subset.count_ones() as usize == size);
-    let members = |subset: u32| {
-        hosts.iter().enumerate().filter(move |(bit, _)| subset >> bit & 1 == 1).map(|(_, h)| *h)
-    };
-    subsets.map(|subset| members(subset).collect::<Quorum>()).find(|quorum| {
-        let mut tally = Tally::default();
-        // `Sound` here, so that this use of the protocol's code does not pass for coverage.
-        for replica in quorum.iter().flat_map(|host| &host.replica) {
-            tally.count(replica.setup().id, replica.crash_vector(), Sound);
+fn acceptable_quorum<'a>(hosts: Quorum<'a>, key: &Key, cast: Cast) -> Option<Quorum<'a>> {
+    let view = |host: &'a Host| host.replica.as_ref().map(Replica::view);
+    let number = |host: &'a Host| view(host).map(|view| view.number);
+    let firsts = hosts.iter().enumerate();
+    let mut firsts = firsts.filter(|&(i, h)| hosts[..i].iter().all(|other| number(other) != number(h)));
+    firsts.find_map(|(_, first)| {
+        let quorums = view(first)?.quorums(cast.rules);
+        let mut hosts: Quorum = hosts.iter().copied().filter(|h| number(h) == number(first)).collect();
+        if !quorums.read.is_met_by(hosts.iter().map(|host| host.slot.id).collect()) {
+            return None;
         }
-        tally.is_read_quorum(cast.layout, cast.rules)
+        hosts.retain(|host| host.answers_reads(key));
+        let members = |subset: u32| {
+            hosts.iter().enumerate().filter(move |(bit, _)| subset >> bit & 1 == 1).map(|(_, h)| *h)
+        };
+        (0u32..1 << hosts.len()).map(|subset| members(subset).collect::<Quorum>()).find(|quorum| {
+            let mut tally = Tally::default();
+            // `Sound` here, so that this use of the protocol's code does not pass for coverage.
+            for replica in quorum.iter().flat_map(|host| &host.replica) {
+                tally.count(replica.id(), replica.crash_vector(), Sound);
+            }
+            tally.is_read_quorum(quorums, cast.rules)
+        })
     })
 }
 
@@ -260,6 +309,7 @@ impl fmt::Display for Violation {
             Broken::NotLinearizable => "the history is not linearizable",
             Broken::Stalled => "no progress",
             Broken::Behind => "a replica stays behind",
+            Broken::Split => "two epochs were chosen",
         };
         write!(f, "{headline}: {}", self.detail)
     }

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rexkv_proto::client::{Operation, Seed};
-use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire};
-use rexkv_proto::revival::{Pedigree, Revival};
-use rexkv_proto::{BootNonce, Client, Layout, ReplicaId, ReplicaSet, Time};
+use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire, Wish};
+use rexkv_proto::epoch::{Epoch, Place, View};
+use rexkv_proto::revival::Revival;
+use rexkv_proto::{BootNonce, Client, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet, Time};
 
 pub use self::calls::{Call, Calls, text};
 pub use self::host::{Disk, Host};
@@ -77,6 +78,12 @@ pub enum Event {
     Sync(Slot),
     /// The admin's revival reaches a process.
     Revive(Slot, Revival),
+    /// A newcomer starts on a new machine. Any that had its seat is destroyed.
+    Provision {
+        member: MemberId,
+        nonce: u64,
+    },
+    Wish(Slot, Wish),
 }
 
 impl World {
@@ -91,7 +98,7 @@ impl World {
             outbox: Vec::new(),
         };
         for slot in cast.layout.all().iter().map(Slot::original) {
-            world.boot(Time::ZERO, slot, 0, Start::Genesis, Disk::INTACT);
+            world.boot(Time::ZERO, (slot, slot.id.into()), 0, Start::Genesis, Disk::INTACT);
         }
         world
     }
@@ -102,6 +109,15 @@ impl World {
 
     pub fn host(&self, slot: Slot) -> Option<&Host> {
         self.hosts().find(|host| host.slot == slot)
+    }
+
+    /// The latest epoch that any replica has ever entered.
+    pub fn epoch(&self) -> &Epoch {
+        self.invariants.latest_epoch()
+    }
+
+    pub fn is_member(&self, host: &Host) -> bool {
+        self.epoch().view.place(host.member) == Place::Member
     }
 
     pub fn calls(&self) -> &Calls {
@@ -122,30 +138,36 @@ impl World {
         }
     }
 
-    /// The clients with an operation open, and the replicas that are recovering.
+    /// The clients with an operation open, and the members that are recovering.
     pub fn waiting(&self) -> impl Iterator<Item = Node> {
         let clients = (0..self.clients.len()).map(Node::Client);
-        let recovering = self.hosts().filter(|host| host.is_recovering());
+        let recovering = self.hosts().filter(|host| host.is_recovering() && self.is_member(host));
         let recovering = recovering.map(|host| Node::Replica(host.slot));
         clients.filter(|&client| self.poll_timeout(client).is_some()).chain(recovering)
     }
 
     /// Whether all active replicas hold the same keys, tags and promises.
     pub fn is_level(&self) -> bool {
-        let active = self.hosts().filter(|host| host.is_active()).flat_map(|host| &host.replica);
+        let active = self.hosts().filter(|host| host.is_active() && self.is_member(host)).flat_map(|host| &host.replica);
         let mut tables = active.map(|replica| replica.table().range(None, usize::MAX).0);
         tables.next().is_none_or(|first| tables.all(|table| table == first))
+    }
+
+    /// The latest view that the processes in `slots` know.
+    pub fn view_of(&self, slots: &[Slot]) -> Option<&View> {
+        let replicas = slots.iter().filter_map(|&slot| self.host(slot)?.replica.as_ref());
+        replicas.map(|replica| &**replica.view()).max_by_key(|view| view.number)
     }
 
     /// What `rexkv revive` would send, having seen the processes in `slots`.
     pub fn plan_revival(&self, slots: &[Slot]) -> Option<Revival> {
         let candidate = |id| {
             let host = self.host(*slots.iter().find(|slot| slot.id == id)?)?;
-            let is_superseded = host.condition() == Some(Condition::Superseded);
-            host.replica.as_ref().filter(|_| !is_superseded).map(|replica| replica.candidate())
+            let takes_part = matches!(host.condition()?, Condition::Active | Condition::Recovering(_));
+            host.replica.as_ref().filter(|_| takes_part).map(|replica| replica.candidate())
         };
-        let candidates: Vec<_> = self.cast.layout.all().iter().map(candidate).collect();
-        Revival::plan(self.cast.layout, &candidates).ok()
+        let candidates: Vec<_> = ReplicaSet::first(MAX_REPLICAS).iter().map(candidate).collect();
+        Revival::plan(self.view_of(slots)?, &candidates).ok()
     }
 
     pub fn apply(&mut self, now: Time, event: &Event) -> Result<(), Violation> {
@@ -180,9 +202,20 @@ impl World {
             }),
             Event::Crash(slot) => self.on_host(slot, Host::crash),
             Event::Boot { slot, nonce, start, disk } => {
-                self.boot(now, slot, nonce, start, disk);
+                let Some(original) = self.host(Slot::original(slot.id)) else { return Ok(()) };
+                self.boot(now, (slot, original.member), nonce, start, disk);
                 self.on_host(slot, |_| {})
             }
+            Event::Provision { member, nonce } => {
+                let slot = Slot::original(member.seat());
+                self.hosts.retain(|host| host.slot.id != slot.id);
+                self.invariants.on_provision(slot.id);
+                self.boot(now, (slot, member), nonce, Start::Restart, Disk::WIPED);
+                self.on_host(slot, |_| {})
+            }
+            Event::Wish(slot, ref wish) => self.on_host(slot, |host| {
+                host.replica.iter_mut().for_each(|replica| _ = replica.handle_wish(now, wish.clone()));
+            }),
             Event::Sync(slot) => self.on_host(slot, Host::sync),
         }
     }
@@ -193,16 +226,18 @@ impl World {
             (Node::Replica(from), Node::Client(client), Body::Reply(reply)) => {
                 self.on_client(client, |client| client.handle_reply(now, from.id, reply))
             }
+            (_, Node::Client(client), Body::View(view)) => {
+                self.on_client(client, |client| client.handle_view(now, view))
+            }
             (from, Node::Replica(slot), body) => self.on_host(slot, |h| h.receive(from, body)),
             _ => unreachable!("a client is sent nothing but replies"),
         }
     }
 
-    fn boot(&mut self, now: Time, slot: Slot, nonce: u64, start: Start, disk: Disk) {
+    fn boot(&mut self, now: Time, (slot, member): (Slot, MemberId), nonce: u64, start: Start, disk: Disk) {
         let Cast { layout, rules, range_keys, probe_interval, plain, .. } = self.cast;
-        let nonce = BootNonce(u128::from(nonce).to_be_bytes());
-        let (id, quota_bytes, pedigree) = (slot.id, usize::MAX, Pedigree::default());
-        let setup = Setup { id, nonce, layout, quota_bytes, range_keys, probe_interval, pedigree };
+        let (nonce, quota_bytes) = (boot_nonce(nonce), usize::MAX);
+        let setup = Setup { member, nonce, layout, quota_bytes, range_keys, probe_interval };
         // A new clone starts from a copy of the original's disk.
         let earlier = self.host(slot).or(self.host(Slot::original(slot.id)));
         let log = earlier.map(|host| host.surviving_log(disk)).unwrap_or_default();
@@ -241,11 +276,15 @@ impl World {
         }
         while let Some((call, result)) = client.poll_completion() {
             let call = Arc::make_mut(&mut self.calls).end(call, result);
-            owes_more |= self.invariants.watch_result(call);
+            owes_more |= self.invariants.watch_result(call, client.view().number);
         }
         // No replica has changed, so only a new obligation can break an invariant.
         if owes_more { self.invariants.check(&self.hosts, self.cast) } else { Ok(()) }
     }
+}
+
+pub fn boot_nonce(number: u64) -> BootNonce {
+    BootNonce(u128::from(number).to_be_bytes())
 }
 
 fn new_client(cast: Cast, seed: u64) -> Arc<Client<usize, Planted>> {

@@ -1,8 +1,10 @@
 //! Who talks, and what they send.
 
 use std::fmt;
+use std::sync::Arc;
 
 use rexkv_proto::ReplicaId;
+use rexkv_proto::epoch::View;
 use rexkv_proto::message::{PeerReply, PeerRequest, Reply, Request};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,6 +31,8 @@ pub struct Envelope {
 pub enum Body {
     Request(Request),
     Reply(Reply),
+    /// To a client that has asked in an earlier epoch.
+    View(Arc<View>),
     PeerRequest(PeerRequest),
     PeerReply(PeerReply),
 }

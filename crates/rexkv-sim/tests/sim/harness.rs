@@ -30,13 +30,12 @@ pub fn table(entries: impl Iterator<Item = (u32, Stored)>) -> Table {
 
 pub fn replica(layout: Layout, number: usize, table: Table, start: Start) -> Replica {
     let setup = Setup {
-        id: id(number),
+        member: id(number).into(),
         nonce: BootNonce([number as u8; 16]),
         layout,
         quota_bytes: usize::MAX,
         range_keys: 2048,
         probe_interval: PROBE_INTERVAL,
-        pedigree: Default::default(),
     };
-    Replica::new(setup, table, start, Sound, Time::ZERO)
+    Replica::new(setup, table.into(), start, Sound, Time::ZERO)
 }

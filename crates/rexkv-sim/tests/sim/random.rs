@@ -11,7 +11,7 @@ fn a_slice_of_runs_is_clean_and_reaches_every_rare_branch() {
     for &branch in Branch::ALL {
         assert!(report.coverage[branch] > 0, "no run in which {}", branch.description());
     }
-    assert_eq!(report.regimes.len(), 8, "{:?}", report.regimes);
+    assert_eq!(report.regimes.len(), 9, "{:?}", report.regimes);
 }
 
 #[test]

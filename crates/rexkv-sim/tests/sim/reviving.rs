@@ -1,7 +1,7 @@
 //! Revivals that overlap, fail or leave a replica out.
 
 use rexkv_proto::message::{Claim, PeerAnswer, PeerAsk, PeerRequest, PeerRequestId};
-use rexkv_proto::replica::{Condition, Position, Start};
+use rexkv_proto::replica::{Condition, Start};
 use rexkv_proto::revival::Revival;
 use rexkv_proto::table::Table;
 use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, Replica, Reviver};
@@ -19,15 +19,15 @@ fn three(starts: [Start; 3]) -> [Replica; 3] {
 
 fn answer(to: &mut Replica, from: usize, request: PeerRequest) -> rexkv_proto::message::PeerReply {
     let held = to.handle_peer_request(id(from), request);
-    let position = to.poll_journal().map_or(Position::START, |changes| changes.position);
+    let position = to.poll_journal().position;
     to.handle_durable(position);
     to.release(held).unwrap()
 }
 
 fn ask(asker: &mut Replica, to: &mut Replica) -> PeerAnswer {
-    let request = asker.poll_peer_request(to.setup().id).unwrap();
-    let reply = answer(to, asker.setup().id.index() + 1, request);
-    asker.handle_peer_reply(to.setup().id, reply.clone());
+    let request = asker.poll_peer_request(to.id()).unwrap();
+    let reply = answer(to, asker.id().index() + 1, request);
+    asker.handle_peer_reply(to.id(), reply.clone());
     reply.answer
 }
 
@@ -37,8 +37,8 @@ fn a_member_of_another_revival_with_the_same_number_is_no_donor() {
     let [_, mut twin, _] = three([Start::Restart; 3]);
     let nonces: Vec<_> = (1..=3).map(|n| Some(BootNonce([n; 16]))).collect();
     let without_r1 = [&[None], &nonces[1..]].concat();
-    twin.handle_revival(Revival { number: NUMBER, nonces: without_r1 }).unwrap();
-    r3.handle_revival(Revival { number: NUMBER, nonces }).unwrap();
+    twin.handle_revival(Revival { epoch: 0, number: NUMBER, nonces: without_r1 }).unwrap();
+    r3.handle_revival(Revival { epoch: 0, number: NUMBER, nonces }).unwrap();
     assert_eq!(ask(&mut r3, &mut r1), PeerAnswer::Joined);
     assert_eq!(ask(&mut r3, &mut r2), PeerAnswer::Joined);
     assert_eq!(ask(&mut r3, &mut twin), PeerAnswer::Declined);
@@ -67,7 +67,7 @@ fn a_recovery_that_a_revival_has_overtaken_starts_again() {
     answer(
         &mut r3,
         1,
-        PeerRequest { id: PeerRequestId { nonce: BootNonce([1; 16]), round: 1 }, ask },
+        PeerRequest { id: PeerRequestId { nonce: BootNonce([1; 16]), round: 1 }, ask, minutes: Default::default() },
     );
     round(&mut r3);
     round(&mut r3);

@@ -219,7 +219,7 @@ fn changes_state(request: &Envelope) -> bool {
             !matches!(request.items[0].1, Ask::Read { .. } | Ask::ReadTag { .. })
         }
         Body::PeerRequest(request) => !matches!(request.ask, PeerAsk::ReadCv | PeerAsk::ReadPreCv),
-        Body::Reply(_) | Body::PeerReply(_) => unreachable!("replies do not linger"),
+        Body::Reply(_) | Body::PeerReply(_) | Body::View(_) => unreachable!("replies do not linger"),
     }
 }
 
@@ -228,6 +228,7 @@ fn is_hint(reply: &Envelope) -> bool {
     match &reply.body {
         Body::Reply(reply) => reply.items[0].1 == Answer::NotReady,
         Body::PeerReply(reply) => reply.answer == PeerAnswer::NotReady,
+        Body::View(_) => false,
         Body::Request(_) | Body::PeerRequest(_) => unreachable!("a request causes only a reply"),
     }
 }

@@ -1,0 +1,271 @@
+//! Who the members are and which keys are being collected, from one epoch to the next.
+//!
+//! These types are part of the wire format and of the log, from version 2 of each.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::encoding::bounded;
+use crate::quorum::{Quorum, Quorums};
+use crate::rules::{Flaw, Rules};
+use crate::{BootNonce, CrashVector, Incarnation, Key, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet};
+
+/// The most keys that one epoch condemns.
+pub const CONDEMNED_KEYS: usize = 8192;
+
+/// The record that replicas choose, keep and pass on.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Epoch {
+    pub view: Arc<View>,
+    /// What the handover of the last change knew of its members' lives. Clone safety needs d+1
+    /// *other* replicas to know of a life, and a quorum of a new roster may hold none of them.
+    pub floor: Arc<CrashVector>,
+    /// Whether tombstones are collected unasked, if an admin has said.
+    pub collects: Option<bool>,
+    /// No client is answered about these, and the next epoch may drop them.
+    pub condemned: Keys,
+    /// How many epochs have dropped keys, and which the last of them did.
+    pub drops: u64,
+    pub dropped: Keys,
+}
+
+/// The part of an epoch that clients are told. It names no key.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct View {
+    pub number: u64,
+    pub roster: Roster,
+    /// Present in a joint epoch.
+    pub next: Option<Roster>,
+    /// The epoch in which either roster last changed.
+    pub formed: u64,
+    /// No member has ever had a higher id.
+    pub last_id: MemberId,
+    /// Nothing that has been done in this epoch or since has been dropped.
+    pub horizon: u64,
+}
+
+/// As many members as its layout has replicas, each in a seat of its own.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
+pub struct Roster {
+    layout: Layout,
+    members: Vec<Member>,
+}
+
+#[derive(Deserialize)]
+struct Unchecked {
+    layout: Layout,
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    members: Vec<Member>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    /// A founder has none, since every config lists it.
+    pub address: Option<String>,
+    /// The life in which it joined. That process has missed nothing that it acknowledged.
+    pub first: Incarnation,
+}
+
+/// In order, and cheap to clone.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Keys(#[serde(deserialize_with = "shared_keys")] pub Arc<[Key]>);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Member,
+    /// Its id has not been given out yet.
+    Outside,
+    Retired,
+}
+
+/// What an admin asks the members to become.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Change {
+    /// The [`View::formed`] that the admin saw, so that two changes cannot both win.
+    pub formed: u64,
+    pub layout: Layout,
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    pub leaving: Vec<MemberId>,
+    /// Each with its address and its boot nonce.
+    #[serde(deserialize_with = "bounded::<_, _, MAX_REPLICAS>")]
+    pub joining: Vec<(MemberId, String, BootNonce)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum ChangeError {
+    #[error("only a rex or hybrid cluster has epochs")]
+    Mode,
+    #[error("another change of the members is under way, or has just been made")]
+    Overtaken,
+    #[error("the id {0} has been used before")]
+    IdUsed(MemberId),
+    #[error("the members do not match their layout, or two of them would share a seat")]
+    Misfit,
+    #[error("this replica is not an active member")]
+    NotActive,
+    #[error("a replica runs an older rexkv, which knows no epochs")]
+    OldPeer,
+}
+
+impl Epoch {
+    pub fn genesis(layout: Layout) -> Self {
+        let (view, keys) = (Arc::new(View::genesis(layout)), Keys::default());
+        Self { view, floor: Arc::default(), collects: None, condemned: keys.clone(), drops: 0, dropped: keys }
+    }
+
+    /// The next epoch, with nothing changed and nothing condemned.
+    pub(crate) fn successor(&self) -> Self {
+        let view = Arc::new(View { number: self.view.number + 1, ..View::clone(&self.view) });
+        Self { view, condemned: Keys::default(), ..self.clone() }
+    }
+
+    /// The successor of a joint epoch that makes its change, given what the handover knew.
+    pub(crate) fn made(&self, known: &CrashVector) -> Self {
+        let mut next = self.successor();
+        next.view = Arc::new(next.view.ending(true));
+        let mut floor = CrashVector::default();
+        next.view.roster.seats().iter().for_each(|seat| _ = floor.raise(seat, known.get(seat)));
+        Self { floor: Arc::new(floor), ..next }
+    }
+
+    /// The one that gives it up, which is the same whoever proposes it.
+    pub(crate) fn given_up(&self) -> Self {
+        let next = self.successor();
+        Self { view: Arc::new(next.view.ending(false)), ..next }
+    }
+}
+
+impl View {
+    pub fn genesis(layout: Layout) -> Self {
+        let founder = |seat: ReplicaId| Member {
+            id: seat.into(),
+            address: None,
+            first: Incarnation::default(),
+        };
+        let members: Vec<Member> = layout.all().iter().map(founder).collect();
+        let last_id = members.last().expect("a layout has a replica").id;
+        let roster = Roster { layout, members };
+        Self { number: 0, roster, next: None, formed: 0, last_id, horizon: 0 }
+    }
+
+    pub fn rosters(&self) -> impl Iterator<Item = &Roster> {
+        [&self.roster].into_iter().chain(&self.next)
+    }
+
+    /// The members of either roster, each once.
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        let joining = self.next.iter().flat_map(Roster::members);
+        self.roster.members.iter().chain(joining.filter(|new| !self.roster.contains(new.id)))
+    }
+
+    pub fn in_seat(&self, seat: ReplicaId) -> Option<&Member> {
+        self.members().find(|member| member.id.seat() == seat)
+    }
+
+    pub fn place(&self, id: MemberId) -> Place {
+        match self.members().any(|member| member.id == id) {
+            true => Place::Member,
+            false if id > self.last_id => Place::Outside,
+            false => Place::Retired,
+        }
+    }
+
+    pub fn quorums(&self, rules: impl Rules) -> Quorums {
+        let present = self.roster.quorums();
+        match self.next.as_ref().map(Roster::quorums) {
+            None => present,
+            Some(next) if rules.breaks(Flaw::UnionQuorum) => {
+                let all = present.all() | next.all();
+                let majority = Quorum::of(all, all.len() / 2 + 1);
+                Quorums { read: majority, write: majority, list: majority }
+            }
+            Some(next) => present.and(next),
+        }
+    }
+
+    /// The lowest ids that newcomers can have, as far as there are free seats.
+    pub fn free_ids(&self) -> impl Iterator<Item = MemberId> {
+        let ids = std::iter::successors(self.last_id.next(), |id| id.next()).take(MAX_REPLICAS);
+        ids.filter(|id| self.in_seat(id.seat()).is_none())
+    }
+
+    /// This view made joint. Newcomers start above `revivals`, so that they show the same count.
+    pub fn beginning(&self, change: &Change, revivals: u64) -> Result<Self, ChangeError> {
+        if !(self.roster.layout.mode().recovers() && change.layout.mode().recovers()) {
+            return Err(ChangeError::Mode);
+        }
+        if change.formed != self.formed || self.next.is_some() {
+            return Err(ChangeError::Overtaken);
+        }
+        let (mut members, mut last_id) = (self.roster.members.clone(), self.last_id);
+        members.retain(|member| !change.leaving.contains(&member.id));
+        for &(id, ref address, nonce) in &change.joining {
+            if id <= self.last_id {
+                return Err(ChangeError::IdUsed(id));
+            } else if self.in_seat(id.seat()).is_some() {
+                return Err(ChangeError::Misfit);
+            }
+            let (address, first) = (Some(address.clone()), Incarnation::first(revivals, nonce));
+            members.push(Member { id, address, first });
+            last_id = last_id.max(id);
+        }
+        let next = Some(Unchecked { layout: change.layout, members }.try_into()?);
+        Ok(Self { next, formed: self.number, last_id, ..self.clone() })
+    }
+
+    /// This joint view ended, with the change made or given up.
+    fn ending(&self, is_made: bool) -> Self {
+        let roster = self.next.as_ref().filter(|_| is_made).unwrap_or(&self.roster).clone();
+        Self { roster, next: None, formed: self.number, ..self.clone() }
+    }
+}
+
+impl Roster {
+    pub fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    pub fn contains(&self, id: MemberId) -> bool {
+        self.members.iter().any(|member| member.id == id)
+    }
+
+    pub fn seats(&self) -> ReplicaSet {
+        self.members.iter().map(|member| member.id.seat()).collect()
+    }
+
+    pub fn quorums(&self) -> Quorums {
+        Quorums::of(self.seats(), self.layout)
+    }
+}
+
+impl TryFrom<Unchecked> for Roster {
+    type Error = ChangeError;
+
+    fn try_from(Unchecked { layout, members }: Unchecked) -> Result<Self, ChangeError> {
+        let roster = Self { layout, members };
+        let fits = [roster.seats().len(), roster.members.len()] == [layout.replicas(); 2];
+        if fits { Ok(roster) } else { Err(ChangeError::Misfit) }
+    }
+}
+
+impl Keys {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn contains(&self, key: &[u8]) -> bool {
+        !self.is_empty() && self.0.binary_search_by(|other| (**other).cmp(key)).is_ok()
+    }
+}
+
+fn shared_keys<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Arc<[Key]>, D::Error> {
+    bounded::<_, _, CONDEMNED_KEYS>(deserializer).map(Vec::into)
+}

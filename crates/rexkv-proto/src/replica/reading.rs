@@ -1,0 +1,111 @@
+//! Drives the [`StateRead`] of a recovery, a revival or a handover, and merges what it fetches.
+
+use std::sync::Arc;
+
+use super::recovery::Step;
+use super::state_read::StateRead;
+use super::sweep::Sweep;
+use super::{Phase, Replica};
+use crate::message::{Entry, PeerAnswer};
+use crate::register::Cell;
+use crate::rules::{Branch, Flaw, Rules};
+use crate::span::Items;
+use crate::table::WARM_KEYS;
+use crate::{CrashVector, MAX_REPLICAS, ReplicaId, ReplicaSet};
+
+impl<R: Rules> Replica<R> {
+    pub(super) fn reading(&self) -> Option<&StateRead> {
+        if let Some(Step::ReadState(read)) = self.step() { Some(read) } else { self.handover.as_deref() }
+    }
+
+    pub(super) fn reading_mut(&mut self) -> Option<&mut StateRead> {
+        reading(&mut self.phase, &mut self.handover)
+    }
+
+    pub(super) fn continue_reading(&mut self, from: ReplicaId, round: u64, answer: PeerAnswer) {
+        let sweep = self.reading_mut().and_then(|read| read.sweep(from));
+        let Some(sweep) = sweep.filter(|sweep| sweep.expects(round)) else { return };
+        // Unless it is counted below, it is asked again.
+        sweep.on_refusal(round);
+        match answer {
+            PeerAnswer::State(state) => {
+                let numbers = ReplicaSet::first(MAX_REPLICAS).iter().zip(state.pre_cv);
+                numbers.for_each(|(id, number)| self.record_pre_cv(id, number));
+                let items = (Items::Entries(state.entries), state.more);
+                self.on_items(from, round, &state.crash_vector, items);
+            }
+            PeerAnswer::Spans { crash_vector, items, more } => {
+                self.on_items(from, round, &crash_vector, (items, more));
+            }
+            PeerAnswer::Declined => self.give_up_revival(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn advance_reading(&mut self) {
+        let Some(read) = reading(&mut self.phase, &mut self.handover) else { return };
+        let outline = Sweep::outline(self.setup.range_keys);
+        read.advance(self.plain_peers, outline, &mut self.round, self.rules);
+        let is_revival = read.is_revival;
+        if !read.is_done() {
+        } else if self.handover.take().is_some() {
+            self.rules.reached(Branch::TakenOver);
+        } else if is_revival && !self.settle_change() {
+            self.give_up_revival();
+        } else {
+            self.rules.reached(if is_revival { Branch::Revived } else { Branch::Recovered });
+            self.activate();
+        }
+    }
+
+    /// Merges on arrival, so nothing is buffered. That is safe even if the answer is discarded
+    /// later: all that a donor holds was really sent by someone, and merging only raises.
+    fn on_items(
+        &mut self,
+        from: ReplicaId,
+        round: u64,
+        vector: &Arc<CrashVector>,
+        items: (Items, bool),
+    ) {
+        self.learn_incarnations(vector);
+        if let Some(handover) = &mut self.handover {
+            handover.count_reader(self.id, &self.crash_vector, self.rules);
+        }
+        let Some(read) = reading(&mut self.phase, &mut self.handover) else { return };
+        if let Some(sweep) = read.count(from, vector, self.rules) {
+            let entries = sweep.on_items(round, items, &self.table, &mut self.round, self.rules);
+            self.merge_state(entries);
+        }
+        self.advance_reading();
+    }
+
+    fn merge_state(&mut self, entries: Vec<Entry>) {
+        let flaw = if self.is_active() { Flaw::HandoverOmitsPromises } else { Flaw::ForgetsPromises };
+        let forgetful = self.rules.breaks(flaw);
+        // A refill has no log until it has ended, and then writes its whole table.
+        let logged = self.is_hybrid() && !self.rules.breaks(Flaw::ActiveBeforeSync);
+        let mut entries = entries.into_iter();
+        for position in 0..entries.len() {
+            if position % WARM_KEYS == 0 {
+                self.table.warm(entries.as_slice().iter().map(|entry| &*entry.key));
+            }
+            let Some(Entry { key, cell }) = entries.next() else { break };
+            let cell = if forgetful { Cell::holding(cell.stored) } else { cell };
+            _ = if logged { self.store(key, cell) } else { self.table.merge(Entry { key, cell }) };
+        }
+    }
+}
+
+/// Borrows only the fields that can hold one.
+fn reading<'a>(
+    phase: &'a mut Phase,
+    handover: &'a mut Option<Box<StateRead>>,
+) -> Option<&'a mut StateRead> {
+    match phase {
+        Phase::Recovering(step) => match &mut **step {
+            Step::ReadState(read) => Some(read),
+            _ => None,
+        },
+        _ => handover.as_deref_mut(),
+    }
+}

@@ -1,0 +1,129 @@
+//! What a replica does when it hears of a later epoch, or of a vote for one.
+
+use std::sync::Arc;
+
+use super::journal::Forget;
+use super::recovery::Step;
+use super::{Phase, Replica};
+use crate::epoch::{Epoch, Place, View};
+use crate::minutes::{Minutes, Stance};
+use crate::rules::{Branch, Flaw, Rules};
+use crate::{Incarnation, MAX_REPLICAS, ReplicaSet};
+
+impl<R: Rules> Replica<R> {
+    pub fn epoch(&self) -> &Arc<Epoch> {
+        &self.epoch
+    }
+
+    pub fn view(&self) -> &Arc<View> {
+        &self.epoch.view
+    }
+
+    pub fn stance(&self) -> Stance {
+        self.minutes.stance
+    }
+
+    /// Erases the state, for good. The driver calls it when a member says that this replica is no
+    /// longer one, since a member tells an outsider no more than that.
+    pub fn retire(&mut self) {
+        if !matches!(self.phase, Phase::Retired) {
+            self.rules.reached(Branch::Retired);
+            self.pedigree.retired = true;
+            self.forget(Forget::Everything);
+            self.stop(Phase::Retired);
+        }
+    }
+
+    /// Merges minutes, and returns whether the message that they came with is of this epoch.
+    pub(super) fn hear(&mut self, minutes: &Minutes) -> bool {
+        let before = self.minutes.stance;
+        let is_current = self.minutes.merge(minutes);
+        match self.minutes.epoch.clone() {
+            Some(epoch) if self.minutes.stance.epoch > before.epoch => self.enter(epoch),
+            _ if self.minutes.stance != before => self.note(Forget::Nothing),
+            _ => {}
+        }
+        is_current
+    }
+
+    fn enter(&mut self, epoch: Arc<Epoch>) {
+        let old = std::mem::replace(&mut self.epoch, epoch);
+        let (view, rules) = (self.view().clone(), self.rules);
+        self.quorums = view.quorums(rules);
+        self.table.set_epoch(view.number);
+        let place = view.place(self.setup.member);
+        if self.pedigree.retired || (place == Place::Retired && !rules.breaks(Flaw::RetiredServes)) {
+            return self.retire();
+        }
+        if place == Place::Retired {
+            // The flaw: it goes on answering those who know no better.
+            (self.epoch, self.quorums) = (old.clone(), old.view.quorums(rules));
+            return;
+        }
+        // This comes first in the log, which must never hold the epoch without its drop.
+        let forget = match self.epoch.drops.saturating_sub(old.drops) {
+            0 => Forget::Nothing,
+            _ if !self.is_active() && rules.breaks(Flaw::RestartKeepsDropped) => Forget::Nothing,
+            2.. if !rules.breaks(Flaw::KeepsOldTable) => Forget::Everything,
+            _ => Forget::Dropped,
+        };
+        self.forget(forget);
+        self.update_journal();
+        self.reseat(Some(&old.view));
+        self.steward_enters(&old);
+        match view.formed == old.view.formed {
+            true => self.repair.ask_again(),
+            false => self.repair.stop(),
+        }
+        self.go_on(forget);
+        if !rules.breaks(Flaw::NoFloor) {
+            self.learn_incarnations(&self.epoch.floor.clone());
+        }
+    }
+
+    /// Nothing that was under way counts in the new epoch.
+    fn go_on(&mut self, forget: Forget) {
+        let was_reviving = self.step().is_some_and(Step::is_revival);
+        (self.revival, self.handover) = (None, None);
+        let seat = self.view().in_seat(self.id).filter(|member| member.id == self.setup.member);
+        match (&self.phase, seat.map(|member| member.first.nonce == self.setup.nonce)) {
+            (Phase::Superseded, _) | (_, None) => {}
+            (Phase::Outside, Some(true)) => self.activate(),
+            (Phase::Outside, _) => self.recover(),
+            _ if forget == Forget::Everything => self.recover(),
+            (Phase::Recovering(_), _) if was_reviving => self.give_up_revival(),
+            (Phase::Recovering(_), _) => self.recover(),
+            _ => self.begin_handover(),
+        }
+    }
+
+    fn forget(&mut self, forget: Forget) {
+        match forget {
+            Forget::Nothing => {}
+            Forget::Dropped => self.rules.reached(Branch::Dropped),
+            Forget::Everything => {
+                if self.pedigree.whole && !self.pedigree.retired {
+                    self.rules.reached(Branch::TableEmptied);
+                }
+                self.pedigree.whole = false;
+            }
+        }
+        forget.apply(&mut self.table, Some(&self.epoch), self.rules);
+        self.note(forget);
+    }
+
+    /// Starts the entries of each seat that has changed hands afresh.
+    pub(super) fn reseat(&mut self, old: Option<&View>) {
+        let view = self.view().clone();
+        let seats = self.quorums.all().iter().last().map_or(0, |last| last.index() + 1);
+        self.pre_cv.resize(seats, 0);
+        for seat in ReplicaSet::first(MAX_REPLICAS).iter() {
+            let member = view.in_seat(seat);
+            if member.map(|m| m.id) != old.and_then(|old| old.in_seat(seat)).map(|m| m.id) {
+                Arc::make_mut(&mut self.crash_vector).reset(seat);
+                self.pre_cv.get_mut(seat.index()).into_iter().for_each(|number| *number = 0);
+                self.record_incarnation(seat, member.map_or(Incarnation::default(), |m| m.first));
+            }
+        }
+    }
+}
