@@ -58,7 +58,7 @@ impl LocalCluster {
     pub async fn start(dir: &Path) -> Result<Self, Failure> {
         let admin = Config::load(&dir.join("admin.toml"))?;
         let resumes = admin.cluster.is_some() && admin.layout()?.disks() > 0;
-        let children = admin.peers.iter().map(|_| None).collect();
+        let children = admin.peers.ids().map(|_| None).collect();
         let mut cluster = Self { dir: dir.to_owned(), admin, children };
         for id in cluster.ids() {
             cluster.spawn(id)?;
@@ -125,13 +125,12 @@ impl LocalCluster {
 
     /// Revives a `hybrid` cluster whose replicas have all just been started.
     pub async fn revive(&mut self) -> Result<(), Failure> {
-        let candidates = |survey: &Survey| -> Vec<_> {
-            survey.replicas.iter().map(|replica| replica.status.as_ref().ok()?.candidate).collect()
-        };
-        let survey = self.wait_for(|survey| candidates(survey).iter().all(Option::is_some)).await?;
-        let revival =
-            Revival::plan(self.admin.layout()?, &candidates(&survey)).map_err(Failure::refused)?;
-        let first = self.ids().next().expect("a cluster has a replica");
+        let survey =
+            self.wait_for(|survey| survey.replicas.iter().all(|r| r.candidate().is_some())).await?;
+        let view =
+            survey.view.as_ref().ok_or_else(|| Failure::unavailable("no replica answers"))?;
+        let revival = Revival::plan(view, &survey.candidates()).map_err(Failure::refused)?;
+        let first = survey.replicas[0].id;
         Ok(order(&admin_endpoint(&self.admin)?, first, Admin::Revive(revival), PATIENCE).await?)
     }
 

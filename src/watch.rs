@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rexkv_admin::Survey;
 use rexkv_net::{Config, Endpoint, LinkError};
-use rexkv_proto::ReplicaId;
+use rexkv_proto::MemberId;
 use tokio::time::Instant;
 
 use crate::failure::Failure;
@@ -21,7 +21,7 @@ pub async fn wait(
     let (endpoint, deadline) = (Endpoint::new(config)?, Instant::now() + limit);
     let mut pause = Duration::from_millis(10);
     loop {
-        let survey = Survey::take(&endpoint, config, ANSWER_TIME.min(limit)).await;
+        let survey = Survey::take(&endpoint, ANSWER_TIME.min(limit)).await;
         let shut_out =
             survey.replicas.iter().all(|r| matches!(r.status, Err(LinkError::Refused(_))));
         if done(&survey) || shut_out || Instant::now() >= deadline {
@@ -32,15 +32,26 @@ pub async fn wait(
     }
 }
 
-pub fn replica_id(config: &Config, number: usize) -> Result<ReplicaId, Failure> {
-    let listed = ReplicaId::new(number).filter(|&id| config.replicas().contains(id));
+/// A replica that the config lists.
+pub fn replica_id(config: &Config, number: usize) -> Result<MemberId, Failure> {
+    let listed = MemberId::new(number).filter(|&id| config.peers.get(id).is_some());
     Ok(listed.ok_or_else(|| config.error(format!("`peers` has no replica {number}")))?)
 }
 
-/// The replicas with these numbers, or all of them for none.
-pub fn replica_ids(config: &Config, numbers: &[usize]) -> Result<Vec<ReplicaId>, Failure> {
+/// The replica with this number, which the cluster or the config must know.
+pub fn member_id(config: &Config, survey: &Survey, number: usize) -> Result<MemberId, Failure> {
+    let member = MemberId::new(number).filter(|&id| survey.get(id).is_some());
+    member.map_or_else(|| replica_id(config, number), Ok)
+}
+
+/// The replicas with these numbers, or for none all the members.
+pub fn member_ids(
+    config: &Config,
+    survey: &Survey,
+    numbers: &[usize],
+) -> Result<Vec<MemberId>, Failure> {
     match numbers {
-        [] => Ok(config.replicas().iter().collect()),
-        _ => numbers.iter().map(|&number| replica_id(config, number)).collect(),
+        [] => Ok(survey.replicas.iter().map(|replica| replica.id).collect()),
+        _ => numbers.iter().map(|&number| member_id(config, survey, number)).collect(),
     }
 }

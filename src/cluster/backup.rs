@@ -11,7 +11,7 @@ use rexkv_admin::{Salvage, admin_endpoint};
 use rexkv_client::{Client, ErrorKind};
 use rexkv_files::{in_file, parent, sync_parent};
 use rexkv_net::config::Bytes;
-use rexkv_proto::ReplicaSet;
+use rexkv_proto::MemberId;
 use rexkv_seal::Secret;
 
 use crate::failure::Failure;
@@ -71,12 +71,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 
     let copying = async {
         if args.salvage {
-            salvage(
-                Salvage::begin(&config, options.timeout()).await?,
-                config.peers.len(),
-                &mut sink,
-            )
-            .await
+            salvage(Salvage::begin(&config, options.timeout()).await?, &mut sink).await
         } else {
             copy(&options.client().await?, &mut sink).await
         }
@@ -151,12 +146,12 @@ fn unread(error: rexkv_client::Error) -> Failure {
     }
 }
 
-async fn salvage(mut salvage: Salvage, replicas: usize, sink: &mut Sink) -> Result<(), Failure> {
-    let list = |ids: ReplicaSet| match ids.len() {
+async fn salvage(mut salvage: Salvage, sink: &mut Sink) -> Result<(), Failure> {
+    let list = |ids: Vec<MemberId>| match ids.len() {
         0 => "none".into(),
         _ => ids.iter().map(|id| id.to_string()).collect::<Vec<_>>().join(", "),
     };
-    let (sources, active) = salvage.sources();
+    let ((sources, active), replicas) = (salvage.sources(), salvage.members());
     let (sources, active) = (list(sources), list(active));
     while let Some((key, value)) = salvage.next().await? {
         sink.push(&key, &value)?;

@@ -27,7 +27,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     if founding == Founding::Existing {
         note!("The replicas were in this cluster already; no new one was founded.");
         config.cluster = Some(id);
-        let survey = Survey::take(&admin_endpoint(&config)?, &config, options.timeout()).await;
+        let survey = Survey::take(&admin_endpoint(&config)?, options.timeout()).await;
         if let Some(reason) = survey.why_stuck() {
             return Err(Failure::unavailable(format!("the cluster cannot serve: {reason}")));
         }

@@ -3,7 +3,9 @@
 mod attest;
 mod backup;
 mod cert;
+mod collect;
 mod init;
+mod members;
 mod new;
 mod refill;
 mod reload;
@@ -12,6 +14,7 @@ mod restore;
 mod revive;
 mod serve;
 mod status;
+mod steering;
 
 use crate::failure::Failure;
 use crate::options::{Options, block_on};
@@ -34,6 +37,10 @@ pub enum Command {
     Restart(restart::Args),
     /// Bring a hybrid cluster back from its disks, after a power cut
     Revive(revive::Args),
+    /// List or change the replicas, or the mode, while the cluster serves
+    Members(members::Args),
+    /// Free the memory that deleted keys take
+    Collect(collect::Args),
     /// Save all keys to an encrypted file
     Backup(backup::Args),
     /// Found a new cluster from a backup
@@ -54,6 +61,8 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Reload(args) => block_on(reload::run(options, args)),
         Command::Restart(args) => block_on(restart::run(options, args)),
         Command::Revive(args) => block_on(revive::run(options, args)),
+        Command::Members(args) => block_on(members::run(options, args)),
+        Command::Collect(args) => block_on(collect::run(options, args)),
         Command::Backup(args) => block_on(backup::run(options, args)),
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),

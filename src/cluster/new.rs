@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use rexkv_admin::Scaffold;
 use rexkv_attest::Policy;
 use rexkv_files::read_text;
-use rexkv_net::Address;
-use rexkv_net::config::check_peers;
+use rexkv_net::{Address, Peers};
 use rexkv_proto::bounds::{LayoutError, StaticFaults};
 use rexkv_proto::{Layout, Mode, Reviver};
 
@@ -46,7 +45,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    check_peers(&args.peers).map_err(Failure::usage)?;
+    Peers::founders(&args.peers).map_err(Failure::usage)?;
     if let Some(peer) = args.peers.iter().find(|peer| peer.port == 0) {
         return Err(Failure::usage(format!("{peer}: a replica needs a fixed port")));
     }

@@ -25,7 +25,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let (endpoint, id) = (admin_endpoint(&config)?, replica_id(&config, args.id)?);
     let asking = async {
         let mut link = contact(&endpoint, id).await?.link;
-        let mode = endpoint.charter().map(|charter| charter.layout().mode());
+        let mode = endpoint.view().map(|view| view.roster.layout().mode());
         if let Some(mode @ (Mode::Rex { .. } | Mode::Volatile { .. })) = mode {
             let reason = format!("in {} mode a replica has no log to refill", mode.name());
             return Err(LinkError::Refused(reason));
@@ -44,7 +44,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 
     note!("Replica {id} is refilling from its peers.");
     let limit = options.timeout_or(Duration::from_secs(60));
-    if !wait(&config, limit, |survey| survey.active().contains(id)).await?.active().contains(id) {
+    if !wait(&config, limit, |survey| survey.is_active(id)).await?.is_active(id) {
         return Err(Failure::unknown("the refill is still under way; `rexkv status` shows it"));
     }
     note!("Replica {id} is active.");

@@ -1,11 +1,11 @@
 //! `rexkv reload [ID...]`
 
-use rexkv_admin::{admin_endpoint, order};
+use rexkv_admin::{Survey, admin_endpoint, order};
 use rexkv_net::wire::Admin;
 
 use crate::failure::Failure;
 use crate::options::Options;
-use crate::watch::replica_ids;
+use crate::watch::{ANSWER_TIME, member_ids};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -17,8 +17,9 @@ pub struct Args {
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let config = options.config()?;
     let (endpoint, mut problem) = (admin_endpoint(&config)?, None);
+    let survey = Survey::take(&endpoint, options.timeout_or(ANSWER_TIME).min(ANSWER_TIME)).await;
     // One that is down must not keep the rest from their new certificates.
-    for id in replica_ids(&config, &args.ids)? {
+    for id in member_ids(&config, &survey, &args.ids)? {
         match order(&endpoint, id, Admin::Reload, options.timeout()).await {
             Ok(()) => note!("Replica {id} has reloaded its config."),
             Err(error) => _ = problem.replace(error).inspect(|earlier| note!("error: {earlier}")),

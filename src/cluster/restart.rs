@@ -3,13 +3,11 @@
 use std::process::Stdio;
 use std::time::Duration;
 
-use rexkv_admin::Survey;
-use rexkv_net::Config;
-use rexkv_proto::ReplicaId;
+use rexkv_admin::{Sighting, Survey};
 
 use crate::failure::Failure;
 use crate::options::Options;
-use crate::watch::{replica_ids, wait};
+use crate::watch::{member_ids, wait};
 
 /// How long each wait lasts, unless `--timeout` says otherwise. A large recovery takes a while.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -27,7 +25,7 @@ pub struct Args {
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let (config, patience) = (options.config()?, options.timeout_or(PATIENCE));
-    let ids = replica_ids(&config, &args.ids)?;
+    let ids = member_ids(&config, &wait(&config, patience, |_| true).await?, &args.ids)?;
     let names_one =
         args.command.iter().any(|word| word.contains("{id}") || word.contains("{host}"));
     if ids.len() > 1 && !names_one {
@@ -45,13 +43,15 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
                 Failure::unavailable(message)
             }
         })?;
-        execute(&args.command, &config, id).await?;
+        let retired =
+            || Failure::usage(format!("replica {id} is retired; no other was restarted after it"));
+        let old = before.get(id).ok_or_else(retired)?;
+        execute(&args.command, old).await?;
 
-        let old = before.replicas[id.index()].nonce;
-        let is_new = |survey: &Survey| survey.replicas[id.index()].nonce != old;
-        let is_back = |s: &Survey| is_new(s) && (s.active() - s.behind()).contains(id);
+        let is_new = |survey: &Survey| survey.get(id).is_some_and(|new| new.nonce != old.nonce);
+        let is_back = |s: &Survey| is_new(s) && (s.active() - s.behind()).contains(id.seat());
         let after = wait(&config, patience, is_back).await?;
-        let problem = match &after.replicas[id.index()].status {
+        let problem = match &after.get(id).ok_or_else(retired)?.status {
             Ok(status) if is_back(&after) => {
                 note!("Replica {id} is active again, with version {}.", status.version);
                 continue;
@@ -67,8 +67,11 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     Ok(())
 }
 
-async fn execute(command: &[String], config: &Config, id: ReplicaId) -> Result<(), Failure> {
-    let host = &config.peers[id.index()].host;
+async fn execute(
+    command: &[String],
+    Sighting { id, address, .. }: &Sighting,
+) -> Result<(), Failure> {
+    let host = address.as_ref().map_or("", |address| &address.host);
     let fill = |word: &String| word.replace("{id}", &id.to_string()).replace("{host}", host);
     let words: Vec<String> = command.iter().map(fill).collect();
     note!("Restarting replica {id}: {}", words.join(" "));

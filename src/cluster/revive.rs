@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use rexkv_admin::{Sighting, Survey, admin_endpoint, order};
 use rexkv_net::config::Bytes;
-use rexkv_net::status::State;
+use rexkv_net::status::{State, Status};
 use rexkv_net::wire::Admin;
+use rexkv_proto::Layout;
+use rexkv_proto::epoch::Roster;
 use rexkv_proto::revival::{Candidate, Revival, RevivalError};
-use rexkv_proto::{Layout, ReplicaSet};
 
 use crate::failure::Failure;
 use crate::options::Options;
@@ -34,10 +35,13 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let endpoint = admin_endpoint(&config)?;
     let is_other_mode = |s: &Survey| s.layout().is_some_and(|l| l.mode().reviver().is_none());
     let is_decided = |s: &Survey| {
-        is_other_mode(s) || s.can_serve() || s.replicas.iter().all(|r| candidate(r).is_some())
+        // Replicas that start from their logs first have to agree on the epoch.
+        let is_ready =
+            |r: &Sighting| r.candidate().map(|c| c.epoch) == s.view.as_ref().map(|v| v.number);
+        is_other_mode(s) || s.can_serve() || (s.view.is_some() && s.replicas.iter().all(is_ready))
     };
     let survey = wait(&config, options.timeout_or(GATHERING).min(GATHERING), is_decided).await?;
-    let Some(layout) = survey.layout() else {
+    let (Some(view), Some(layout)) = (&survey.view, survey.layout()) else {
         let message = format!("nothing was changed: {}", survey.why_stuck().unwrap_or_default());
         return Err(if survey.is_refused() {
             Failure::refused(message)
@@ -48,11 +52,17 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     if !is_other_mode(&survey) {
         print_holdings(&survey);
     }
-    let candidates: Vec<_> = survey.replicas.iter().map(candidate).collect();
-    let revival = Revival::plan(layout, &candidates).map_err(|error| refusal(error, layout))?;
-    let members = revival.members();
-    say!("{}", assumption(layout, &candidates));
-    if members != layout.all() && !args.allow_fewer {
+    let candidates = survey.candidates();
+    let revival = Revival::plan(view, &candidates).map_err(|error| refusal(error, layout))?;
+    let members = revival.members() & view.roster.seats();
+    let may_have_ended = candidates.iter().flatten().any(|candidate| candidate.may_have_ended);
+    for roster in view.rosters().take(1 + usize::from(may_have_ended)) {
+        let seats = (revival.members() & roster.seats()).iter();
+        let taking_part: Vec<_> = seats.filter_map(|seat| candidates[seat.index()]).collect();
+        let which = if view.next.is_some() { format!("Of {roster}: ") } else { String::new() };
+        say!("{which}{}", assumption(roster, &taking_part));
+    }
+    if members != view.roster.seats() && !args.allow_fewer {
         return Err(Failure::unavailable(format!(
             "nothing was changed: only {} of {} replicas can take part. Start the others, or accept \
              the weaker guarantee above with --allow-fewer",
@@ -60,10 +70,11 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
             layout.replicas()
         )));
     }
-    let Some(first) = members.iter().next().filter(|_| !args.dry_run) else { return Ok(()) };
+    let first = survey.replicas.iter().map(|r| r.id).find(|id| members.contains(id.seat()));
+    let Some(first) = first.filter(|_| !args.dry_run) else { return Ok(()) };
 
     // The members pass it on to each other, so it ends even if this command does not.
-    let number = match under_way(&candidates) {
+    let number = match under_way(&survey) {
         Some(number) => number,
         None => {
             let number = revival.number;
@@ -73,48 +84,43 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     };
     let is_at_work = |replica: &Sighting| {
         let is_writing = replica.status.as_ref().is_ok_and(|status| status.state != State::Active);
-        candidate(replica).is_some_and(|c| c.is_reviving || (c.is_active && is_writing))
+        replica.candidate().is_some_and(|c| c.is_reviving || (c.is_active && is_writing))
     };
     let is_over = |survey: &Survey| !survey.replicas.iter().any(is_at_work);
     let survey = wait(&config, options.timeout_or(PATIENCE), is_over).await?;
     let done = revived(&survey, number);
-    let Some(first) = done.iter().next().filter(|_| survey.can_serve()) else {
+    let Some(first) = done.first().filter(|_| survey.can_serve()) else {
         return Err(Failure::unknown(
             "the revival has not ended, or a replica has dropped out of it. `rexkv status` shows \
              which, and it is safe to run this again",
         ));
     };
-    let keys = survey.replicas[first.index()].status.as_ref().map_or(0, |status| status.keys);
     say!(
         "Revived {} with {}. The cluster id is unchanged, and its count of revivals is now {}.",
         count(done.len(), "replica"),
-        count(keys, "key"),
+        count(first.keys, "key"),
         survey.revivals().unwrap_or_default()
     );
     Ok(())
 }
 
-/// An old copy that has been superseded takes no part.
-fn candidate(replica: &Sighting) -> Option<Candidate> {
-    let status = replica.status.as_ref().ok()?;
-    status.candidate.filter(|_| status.state != State::Superseded)
-}
-
 /// The number of the revival that every replica is in. To replace it would count as one more.
-fn under_way(candidates: &[Option<Candidate>]) -> Option<u64> {
-    let number = |c: &Option<Candidate>| c.filter(|c| c.is_reviving).map(|c| c.pedigree.joined);
-    let first = number(candidates.first()?)?;
-    candidates.iter().all(|candidate| number(candidate) == Some(first)).then_some(first)
+fn under_way(survey: &Survey) -> Option<u64> {
+    let number = |r: &Sighting| r.candidate().filter(|c| c.is_reviving).map(|c| c.pedigree.joined);
+    let first = number(survey.replicas.first()?)?;
+    survey.replicas.iter().all(|replica| number(replica) == Some(first)).then_some(first)
 }
 
-fn revived(survey: &Survey, number: u64) -> ReplicaSet {
-    let is_new = |r: &&Sighting| r.status.as_ref().is_ok_and(|status| status.incarnation >= number);
-    survey.active() & survey.replicas.iter().filter(is_new).map(|replica| replica.id).collect()
+fn revived(survey: &Survey, number: u64) -> Vec<&Status> {
+    let statuses = survey.replicas.iter().flat_map(|replica| &replica.status);
+    statuses
+        .filter(|status| status.state == State::Active && status.incarnation >= number)
+        .collect()
 }
 
 fn print_holdings(survey: &Survey) {
     let head = ["replica", "state", "log", "keys", "writes", "updates", "size"];
-    let row = |replica: &Sighting| match (&replica.status, candidate(replica)) {
+    let row = |replica: &Sighting| match (&replica.status, replica.candidate()) {
         (Ok(status), Some(candidate)) => {
             let standing = status.standing.unwrap_or_default();
             let log = if candidate.pedigree.whole { "kept" } else { "LOST" };
@@ -128,15 +134,15 @@ fn print_holdings(survey: &Survey) {
     let rows = survey.replicas.iter().map(row);
     table(&[head.map(String::from).to_vec()].into_iter().chain(rows).collect::<Vec<_>>());
     say!("");
-    for replica in survey.replicas.iter().filter(|replica| candidate(replica).is_none()) {
+    for replica in survey.replicas.iter().filter(|replica| replica.candidate().is_none()) {
         let why = replica.status.as_ref().map_or_else(ToString::to_string, |s| s.detail.clone());
         say!("replica {}: {why}", replica.id);
     }
 }
 
-fn assumption(layout: Layout, candidates: &[Option<Candidate>]) -> String {
-    let present = candidates.iter().flatten().count();
-    let lost = candidates.iter().flatten().filter(|candidate| !candidate.pedigree.whole).count();
+fn assumption(roster: &Roster, candidates: &[Candidate]) -> String {
+    let (layout, present) = (roster.layout(), candidates.len());
+    let lost = candidates.iter().filter(|candidate| !candidate.pedigree.whole).count();
     let how_many = match Revival::allowance(layout, present).unwrap_or(0) - lost {
         0 => "NONE".into(),
         allowed => format!("at most {allowed}"),

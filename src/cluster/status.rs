@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use rexkv_admin::{Sighting, Survey};
 use rexkv_net::config::Bytes;
-use rexkv_net::status::State;
+use rexkv_net::status::{State, Status};
 use rexkv_net::{Endpoint, LinkError};
-use rexkv_proto::Mode;
+use rexkv_proto::{MemberId, Mode};
 use serde_json::{Value, json};
 
 use crate::describe::{clones, headline};
 use crate::failure::Failure;
 use crate::options::Options;
 use crate::output::{count, table};
-use crate::watch::{ANSWER_TIME, replica_id, wait};
+use crate::watch::{ANSWER_TIME, member_id, wait};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -29,13 +29,17 @@ pub struct Args {
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let config = options.config()?;
-    let stopping = args.can_stop.map(|id| replica_id(&config, id)).transpose()?;
+    let stopping = match args.can_stop {
+        Some(number) if MemberId::new(number).is_none_or(|id| config.peers.get(id).is_none()) => {
+            Some(member_id(&config, &wait(&config, ANSWER_TIME, |_| true).await?, number)?)
+        }
+        number => number.and_then(MemberId::new),
+    };
     let survey = if args.wait {
         let done = |s: &Survey| stopping.map_or(s.is_settled(), |id| s.can_stop(id).is_ok());
         wait(&config, options.timeout_or(Duration::from_secs(60)), done).await?
     } else {
-        let survey =
-            Survey::take(&Endpoint::new(&config)?, &config, options.timeout_or(ANSWER_TIME)).await;
+        let survey = Survey::take(&Endpoint::new(&config)?, options.timeout_or(ANSWER_TIME)).await;
         // A client that has just exited may have left one replica out of its last write.
         match stopping.filter(|_| !survey.behind().is_empty()) {
             Some(_) => {
@@ -64,8 +68,8 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 }
 
 fn print(survey: &Survey) {
-    if let Some(charter) = &survey.charter {
-        say!("cluster {}\n{}\n", charter.id(), headline(charter.layout()));
+    if let (Some(charter), Some(layout)) = (&survey.charter, survey.layout()) {
+        say!("cluster {}\n{}\n", charter.id(), headline(layout));
     }
     let head =
         ["replica", "address", "state", "incarnation", "keys", "tombstones", "memory", "evidence"];
@@ -99,8 +103,12 @@ fn print(survey: &Survey) {
             }
         }
     }
-    if let Some(charter) = &survey.charter {
-        say!("restarts: {}\nclones: {}", restarts(survey), clones(charter.layout()));
+    if let (Some(charter), Some(view)) = (&survey.charter, &survey.view) {
+        say!("restarts: {}\nclones: {}", restarts(survey), clones(view.roster.layout()));
+        if view.roster.layout().mode().recovers() {
+            say!("epoch: {}\ncollection: {}", view.number, collection(survey));
+        }
+        view.next.iter().for_each(|next| say!("members: changing to {next}"));
         survey.revivals().inspect(|revivals| say!("revivals: {revivals}"));
         if charter.verifier().is_some_and(|verifier| verifier.policy().has_test_root()) {
             say!("warning: the policy trusts a test root, which protects nothing");
@@ -113,7 +121,7 @@ fn print(survey: &Survey) {
 }
 
 fn row(replica: &Sighting) -> Vec<String> {
-    let mut row = vec![replica.id.to_string(), replica.address.to_string(), state(replica).into()];
+    let mut row = vec![replica.id.to_string(), address(replica), state(replica).into()];
     if let Ok(status) = &replica.status {
         let evidence = replica.claims.as_ref().map_or("not attested".into(), |claims| {
             format!("{} {}", claims.platform(), hex::encode(claims.measurement()))
@@ -128,12 +136,35 @@ fn row(replica: &Sighting) -> Vec<String> {
     row
 }
 
-fn state(replica: &Sighting) -> &'static str {
+pub(super) fn address(replica: &Sighting) -> String {
+    replica.address.as_ref().map(ToString::to_string).unwrap_or_default()
+}
+
+pub(super) fn state(replica: &Sighting) -> &'static str {
     match &replica.status {
         Ok(status) => status.state.name(),
         Err(LinkError::Refused(_)) => "refused",
         Err(LinkError::Unreachable(_)) => "unreachable",
     }
+}
+
+fn collection(survey: &Survey) -> String {
+    let any = |test: fn(&Status) -> bool| survey.replicas.iter().flat_map(|r| &r.status).any(test);
+    let is_first = survey.view.as_ref().is_some_and(|view| view.number == 0);
+    let how = match any(|status| status.collects_unasked) {
+        true => "automatic",
+        false if is_first && any(|status| status.has_old_clients) => {
+            "only by `rexkv collect`, which locks out the older clients that have been seen"
+        }
+        false => "only by `rexkv collect`; `rexkv collect --auto on` makes it automatic",
+    };
+    format!("{how}{}", delay(survey).map(|delay| format!("; {delay}")).unwrap_or_default())
+}
+
+/// Why no collection can finish now.
+pub(super) fn delay(survey: &Survey) -> Option<String> {
+    let absent = survey.replicas.iter().find(|replica| !survey.is_active(replica.id))?;
+    Some(format!("delayed until replica {} is active or removed", absent.id))
 }
 
 fn restarts(survey: &Survey) -> String {
@@ -167,8 +198,8 @@ fn to_json(survey: &Survey) -> Value {
     let replicas = survey.replicas.iter().map(|replica| {
         let (status, claims) = (replica.status.as_ref().ok(), replica.claims.as_ref());
         json!({
-            "id": u8::from(replica.id),
-            "address": replica.address.to_string(),
+            "id": replica.id,
+            "address": address(replica),
             "state": state(replica),
             "detail": replica.status.as_ref().map_or_else(ToString::to_string, |s| s.detail.clone()),
             "incarnation": status.map(|s| s.incarnation),
@@ -193,6 +224,10 @@ fn to_json(survey: &Survey) -> Value {
         "active": active,
         "restarts_left": layout.and_then(|layout| layout.restarts_left(active)),
         "revivals": survey.revivals(),
+        "epoch": survey.view.as_ref().map(|view| view.number),
+        "members_changing": survey.view.as_ref().map(|view| view.next.is_some()),
+        "collects": survey.replicas.iter().flat_map(|r| &r.status).any(|s| s.collects_unasked),
+        "collection_delayed": delay(survey).is_some(),
         "serving": survey.can_serve(),
         "stuck": survey.why_stuck(),
         "replicas": replicas.collect::<Vec<_>>(),

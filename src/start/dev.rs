@@ -53,7 +53,8 @@ async fn supervise(args: Args) -> Result<(), Failure> {
 
     say!("{} are running, with their logs in {}:", headline(layout), dir.display());
     for id in cluster.ids() {
-        let (address, pid) = (&cluster.admin().peers[id.index()], cluster.pid(id).unwrap_or(0));
+        let Some(address) = cluster.admin().peers.get(id) else { continue };
+        let pid = cluster.pid(id).unwrap_or(0);
         say!("  replica {id}  {address}  pid {pid}");
     }
     say!("\nIn another terminal:\n");

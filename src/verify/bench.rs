@@ -160,7 +160,7 @@ async fn holds_keys(client: &Client, prefix: &[u8]) -> Result<bool, Failure> {
 /// Each replica is verified by a fresh endpoint, as a new client would do it.
 async fn time_attestation(config: &Path) -> Result<Option<f64>, Failure> {
     let (config, mut longest) = (Config::load(config)?, None);
-    for id in config.replicas().iter() {
+    for id in config.peers.ids() {
         let endpoint = Endpoint::new(&config)?;
         let timing = async {
             let dialed = endpoint.dial(id).await.ok()?;

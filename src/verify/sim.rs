@@ -30,9 +30,12 @@ pub struct Args {
     /// Draw every run in hybrid mode
     #[arg(long)]
     hybrid: bool,
+    /// Draw every run with changes of the members and collections
+    #[arg(long, conflicts_with = "hybrid")]
+    epochs: bool,
     /// Play a written execution instead of random ones
     #[arg(long, value_name = "NAME", value_parser = scenarios())]
-    #[arg(conflicts_with_all = ["runs", "seed", "flaw", "hybrid"])]
+    #[arg(conflicts_with_all = ["runs", "seed", "flaw", "hybrid", "epochs"])]
     scenario: Option<&'static Scenario>,
     /// Draw the scenario, or the shrunk failure, in this .svg or .html file
     #[arg(long, value_name = "FILE", value_parser = diagram_path)]
@@ -51,7 +54,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = args.threads.map_or(cores, |threads| threads.get().into());
     let (bar, began) = (progress(Some(args.runs), "runs"), Instant::now());
-    let draw = if args.hybrid { Plan::draw_hybrid } else { Plan::draw };
+    let (draw, _) = args.regime();
     let report = campaign_of(draw, seeds, args.flaw, threads, |runs| bar.inc(runs));
     bar.finish_and_clear();
 
@@ -76,6 +79,17 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     Ok(())
 }
 
+impl Args {
+    /// What draws the runs, and the flag that asks for that.
+    fn regime(&self) -> (fn(u64) -> Plan, &'static str) {
+        match (self.hybrid, self.epochs) {
+            (true, _) => (Plan::draw_hybrid, " --hybrid"),
+            (_, true) => (Plan::draw_epochs, " --epochs"),
+            _ => (Plan::draw, ""),
+        }
+    }
+}
+
 fn summarise(report: &Report) {
     let Report { runs, steps, operations, .. } = report;
     say!("{runs} runs, {steps} steps, {operations} completed operations: no violation\n");
@@ -95,9 +109,9 @@ fn tell_failure(args: &Args, plan: &Plan) -> Result<(), Failure> {
     tell(args, &[(&title, shrunk.transcript.as_ref().expect("a shrunk run is narrated"))])?;
     let violation = failed.violation.expect("the same seed fails in the same way");
     let flaw = args.flaw.map(|flaw| format!(" --flaw {}", flaw.name())).unwrap_or_default();
-    let hybrid = if args.hybrid { " --hybrid" } else { "" };
+    let (_, regime) = args.regime();
     Err(Failure::negative(format!(
-        "violation: {violation}\nrepeat it with: rexkv sim --runs 1 --seed {}{flaw}{hybrid}",
+        "violation: {violation}\nrepeat it with: rexkv sim --runs 1 --seed {}{flaw}{regime}",
         plan.seed
     )))
 }

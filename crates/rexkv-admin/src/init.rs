@@ -1,13 +1,11 @@
 //! Genesis: gathers the boot nonces of all replicas into a record, and hands it to each.
 
-use std::fs;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use rexkv_attest::Policy;
-use rexkv_files::{in_file, parent, read_text};
+use rexkv_files::read_text;
 use rexkv_net::config::Bytes;
 use rexkv_net::status::State;
 use rexkv_net::wire::{Admin, FromReplica, ToReplica, Wire};
@@ -150,6 +148,12 @@ impl Init {
                 "some replicas may have joined; run this again\n  {error}"
             ))
         })?;
+        if self.founding == Founding::New
+            && self.links.iter().all(|(_, link)| link.wire == Wire::V2)
+        {
+            // The cluster stands without this, and `status` shows whether it collects.
+            _ = self.tell_all(Admin::Founded).await;
+        }
         Ok(self.charter)
     }
 
@@ -166,51 +170,6 @@ impl Init {
         });
         join_all(calls).await.into_iter().collect()
     }
-}
-
-/// Pins `id` in the admin's config and in the configs beside it that trust the same CA file.
-/// Returns the files that it changed, and those that it left pinned to another cluster.
-pub fn pin_configs(
-    admin: &Config,
-    id: ClusterId,
-    replace: bool,
-) -> Result<(Vec<PathBuf>, Vec<PathBuf>), AdminError> {
-    let folder = parent(&admin.path);
-    let entries =
-        fs::read_dir(folder).map_err(|e| AdminError::usage(in_file("list", folder, &e)))?;
-    let mut paths: Vec<PathBuf> = entries.flatten().map(|entry| entry.path()).collect();
-    let is_admin = |path: &PathBuf| path.file_name() == admin.path.file_name();
-    paths.retain(|path| path.extension().is_some_and(|end| end == "toml") || is_admin(path));
-    paths.sort();
-    let (mut changed, mut left) = (Vec::new(), Vec::new());
-    for config in paths.iter().filter_map(|path| Config::load(path).ok()) {
-        match config.cluster {
-            _ if config.ca != admin.ca => {}
-            Some(pin) if pin == id => {}
-            Some(_) if !replace => left.push(config.path),
-            _ => {
-                write_pin(&config, id).map_err(|error| {
-                    AdminError::Usage(format!(
-                        "cluster {id} is running, but is not pinned: {error}"
-                    ))
-                })?;
-                changed.push(config.path);
-            }
-        }
-    }
-    Ok((changed, left))
-}
-
-fn write_pin(config: &Config, id: ClusterId) -> Result<(), ConfigError> {
-    let text = read_text(&config.path)?;
-    let mut document: toml_edit::DocumentMut = text.parse().map_err(|e| config.error(e))?;
-    document["cluster"] = toml_edit::value(id.to_string());
-    if config.cluster.is_none()
-        && let Some(mut key) = document.key_mut("cluster")
-    {
-        key.leaf_decor_mut().set_prefix(super::scaffold::PIN_COMMENT);
-    }
-    rexkv_files::replace(&config.path, document.to_string().as_bytes()).map_err(|e| config.error(e))
 }
 
 fn load_policy(config: &Config) -> Result<Option<Vec<u8>>, ConfigError> {

@@ -2,16 +2,18 @@
 //! rexkv: no API here is stable.**
 
 pub mod archive;
+mod configs;
 mod init;
 mod orders;
 mod salvage;
 mod scaffold;
 mod survey;
 
-pub use self::init::{Founding, Init, pin_configs};
+pub use self::configs::{add_storage, list_members, pin_configs};
+pub use self::init::{Founding, Init};
 pub use self::orders::order;
 pub use self::salvage::Salvage;
-pub use self::scaffold::{Scaffold, free_addresses, issue};
+pub use self::scaffold::{Scaffold, free_addresses, issue, write_newcomer};
 pub use self::survey::{Contact, Sighting, Survey, contact};
 
 /// Sorted by what the admin can do about it.
@@ -39,10 +41,10 @@ impl From<rexkv_net::ConfigError> for AdminError {
 impl AdminError {
     pub fn at_replica(
         endpoint: &rexkv_net::Endpoint,
-        id: rexkv_proto::ReplicaId,
+        id: impl Into<rexkv_proto::MemberId>,
         error: &rexkv_net::LinkError,
     ) -> Self {
-        let message = format!("replica {id} ({}): {error}", endpoint.address(id));
+        let message = format!("{}: {error}", endpoint.name(id.into()));
         match error {
             rexkv_net::LinkError::Refused(_) => Self::Refused(message),
             rexkv_net::LinkError::Unreachable(_) => Self::Unavailable(message),

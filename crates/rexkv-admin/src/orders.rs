@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use rexkv_net::wire::{Admin, FromReplica, ToReplica, Wire};
 use rexkv_net::{Endpoint, LinkError};
-use rexkv_proto::ReplicaId;
+use rexkv_proto::MemberId;
 
 use crate::{AdminError, contact};
 
 /// Sends a command of wire version 2, and waits for the replica to have done it.
 pub async fn order(
     endpoint: &Endpoint,
-    id: ReplicaId,
+    id: MemberId,
     command: Admin,
     patience: Duration,
 ) -> Result<(), AdminError> {

@@ -8,10 +8,10 @@ use rexkv_net::status::State;
 use rexkv_net::wire::{Admin, FromReplica, ToReplica};
 use rexkv_net::{Config, Endpoint, Link, LinkError};
 use rexkv_proto::message::Entry;
-use rexkv_proto::{Key, ReplicaId, ReplicaSet, Value};
+use rexkv_proto::{Key, MemberId, Value};
 use tokio::time::timeout;
 
-use crate::{AdminError, admin_endpoint, contact};
+use crate::{AdminError, Sighting, Survey, admin_endpoint, contact};
 
 /// Merges the survivors' tables in key order, holding one range of each at a time.
 #[derive(Debug)]
@@ -23,7 +23,8 @@ pub struct Salvage {
 
 #[derive(Debug)]
 struct Source {
-    id: ReplicaId,
+    id: MemberId,
+    epoch: u64,
     active: bool,
     link: Link,
     entries: VecDeque<Entry>,
@@ -34,18 +35,30 @@ struct Source {
 impl Salvage {
     pub async fn begin(config: &Config, patience: Duration) -> Result<Self, AdminError> {
         let endpoint = admin_endpoint(config)?;
-        let sources = config.replicas().iter().map(async |id| {
-            let reaching = async {
-                let mut link = contact(&endpoint, id).await.ok().filter(|c| c.member)?.link;
-                let status = link.status().await.ok()?;
-                let active = status.state == State::Active;
-                let source =
-                    Source { id, active, link, entries: [].into(), cursor: None, more: true };
-                (active || status.keys + status.tombstones > 0).then_some(source)
-            };
-            timeout(patience, reaching).await.ok().flatten()
-        });
-        let sources: Vec<Source> = join_all(sources).await.into_iter().flatten().collect();
+        let members = Survey::take(&endpoint, patience).await.replicas;
+        let sources =
+            members.iter().filter(|r| r.status.is_ok()).map(async |&Sighting { id, .. }| {
+                let reaching = async {
+                    let mut link = contact(&endpoint, id).await.ok().filter(|c| c.member)?.link;
+                    let status = link.status().await.ok()?;
+                    let active = status.state == State::Active;
+                    let source = Source {
+                        id,
+                        epoch: status.epoch,
+                        active,
+                        link,
+                        entries: [].into(),
+                        cursor: None,
+                        more: true,
+                    };
+                    (active || status.keys + status.tombstones > 0).then_some(source)
+                };
+                timeout(patience, reaching).await.ok().flatten()
+            });
+        let mut sources: Vec<Source> = join_all(sources).await.into_iter().flatten().collect();
+        // One of an earlier epoch may hold a tombstone that hides a key which was made again.
+        let latest = sources.iter().map(|source| source.epoch).max();
+        sources.retain(|source| Some(source.epoch) == latest);
         if sources.is_empty() {
             let problem = "no replica of the pinned cluster that answers holds any data";
             return Err(AdminError::Unavailable(problem.into()));
@@ -53,8 +66,12 @@ impl Salvage {
         Ok(Self { endpoint, sources, patience })
     }
 
+    pub fn members(&self) -> usize {
+        self.endpoint.contacts().len()
+    }
+
     /// The replicas that are read, and those of them that have missed nothing they acknowledged.
-    pub fn sources(&self) -> (ReplicaSet, ReplicaSet) {
+    pub fn sources(&self) -> (Vec<MemberId>, Vec<MemberId>) {
         let ids =
             |all: bool| self.sources.iter().filter(|s| all || s.active).map(|s| s.id).collect();
         (ids(true), ids(false))

@@ -7,14 +7,23 @@ use std::time::SystemTime;
 use std::{fs, io};
 
 use rexkv_files::{in_file, parent, read_text, write_new};
+use rexkv_net::config::Bytes;
 use rexkv_net::pki::{Authority, DAY, DEFAULT_DAYS, Issued};
-use rexkv_net::{Address, Config, Role, random};
-use rexkv_proto::{Access, Layout, Mode, ReplicaId};
+use rexkv_net::{Address, Config, Peers, Role, random};
+use rexkv_proto::{Access, Layout, MemberId, Mode};
 use zeroize::Zeroizing;
 
-use crate::AdminError;
+use crate::{AdminError, configs};
 
 pub(crate) const PIN_COMMENT: &str = "\n# The pin: this process refuses every other cluster.\n";
+const ATTESTATION_TABLE: &str = "\n[attestation]\n\
+    # Or \"gramine\". `collateral` lists this machine's certificates or Intel's JSON.\n\
+    provider = \"configfs-tsm\"\ncollateral = []\n";
+/// For the founders, and for members with their ids.
+pub(crate) const PEERS_COMMENT: [&str; 2] = [
+    "# Replica 1, replica 2 and so on. An address can change; the order cannot.",
+    "# Each replica's id and address. Any one that answers tells of the others.",
+];
 
 #[derive(Debug)]
 pub struct Scaffold {
@@ -38,26 +47,27 @@ impl Scaffold {
     /// Overwrites nothing: if any of the files exists, none is written.
     pub fn write(&self, folder: &Path) -> Result<(), AdminError> {
         let (authority, ca) = Authority::create().map_err(AdminError::usage)?;
+        let peers = Peers::founders(&self.peers).map_err(AdminError::Usage)?;
         let expires = SystemTime::now() + DAY * DEFAULT_DAYS;
         let mut files = Files::default();
         files.identity("ca", ca);
         let mut add = |name: &str, role: Role, intro: &str, tables: String| {
             files.identity(name, authority.issue(&role, expires).map_err(AdminError::usage)?);
-            files.text(&format!("{name}.toml"), common(intro, name, &self.peers) + &tables);
+            files.text(&format!("{name}.toml"), common(intro, name, &peers) + &tables);
             Ok::<_, AdminError>(())
         };
         for id in self.layout.all().iter() {
-            let intro = format!(
-                "Replica {id}. Its host needs ca.pem and replica-{id}.*, and no other key."
-            );
-            add(&format!("replica-{id}"), Role::Replica(id), &intro, self.replica_tables(id))?;
+            let (address, has_disk, id) =
+                (&self.peers[id.index()], self.layout.has_disk(id), id.into());
+            let tables = replica_table(id, address, "1 GiB", has_disk) + &self.attestation_table();
+            add(&format!("replica-{id}"), Role::Replica(id), &replica_intro(id), tables)?;
         }
         add("admin", Role::Admin, "The admin, who may do anything.", self.init_table())?;
         let intro = "A client for all keys. `rexkv cert client` makes one for a prefix.";
         add("client", Role::Client(Access::FULL), intro, String::new())?;
 
         for id in self.layout.all().iter().filter(|&id| self.layout.has_disk(id)) {
-            files.0.push((format!("replica-{id}.seal"), random::<32>().to_vec().into(), 0o600));
+            files.seal(id.into());
         }
         if let Some(policy) = &self.policy {
             files.text("policy.toml", policy.clone());
@@ -65,37 +75,12 @@ impl Scaffold {
         files.write(folder)
     }
 
-    fn replica_tables(&self, id: ReplicaId) -> String {
-        let mut text = format!(
-            "\n[replica]\n\
-             # Without this setting the replica listens on loopback only.\n\
-             listen = \"{}\"\n\
-             # New data is refused beyond this. Leave the process a third more.\n\
-             memory_quota = \"1 GiB\"\n\
-             # Serves /healthz, /readyz and /metrics in plaintext.\n\
-             # http = \"127.0.0.1:{}\"\n",
-            self.peers[id.index()],
-            9400 + u16::from(u8::from(id)),
-        );
-        if self.layout.has_disk(id) {
-            _ = write!(
-                text,
-                "data_dir = \"data-{id}\"\n\
-                 # The log is sealed with this key. A key broker can supply it instead:\n\
-                 # sealing_key_command = [\"program\", \"argument\"]\n\
-                 sealing_key_file = \"replica-{id}.seal\"\n"
-            );
-        }
+    fn attestation_table(&self) -> String {
         match (&self.attestation, &self.policy) {
-            (Some(table), _) => _ = write!(text, "\n{table}"),
-            (None, Some(_)) => text.push_str(
-                "\n[attestation]\n\
-                 # Or \"gramine\". `collateral` lists this machine's certificates or Intel's JSON.\n\
-                 provider = \"configfs-tsm\"\ncollateral = []\n",
-            ),
-            (None, None) => {}
+            (Some(table), _) => format!("\n{table}"),
+            (None, Some(_)) => ATTESTATION_TABLE.into(),
+            (None, None) => String::new(),
         }
-        text
     }
 
     fn init_table(&self) -> String {
@@ -128,26 +113,54 @@ pub fn issue(
     role: &Role,
     days: u32,
 ) -> Result<Vec<PathBuf>, AdminError> {
-    let key = Zeroizing::new(read_text(ca_key).map_err(AdminError::usage)?);
-    let ca = read_text(&admin.ca).map_err(AdminError::usage)?;
-    let authority = Authority::from_pem(&ca, &key)
-        .map_err(|error| AdminError::Usage(format!("{}: {error}", ca_key.display())))?;
-    let issued =
-        authority.issue(role, SystemTime::now() + DAY * days).map_err(AdminError::usage)?;
     let folder = parent(&admin.path);
     let mut files = Files::default();
-    files.identity(name, issued);
+    files.identity(name, certify(admin, ca_key, role, days)?);
     if let Role::Client(_) = role {
-        let ca = admin.ca.strip_prefix(folder).unwrap_or(&admin.ca).display().to_string();
-        let mut text = common(&format!("A client with the role {role}"), name, &admin.peers)
-            .replace("\"ca.pem\"", &toml_edit::Value::from(ca).to_string());
-        if let Some(id) = admin.cluster {
-            _ = writeln!(text, "{PIN_COMMENT}cluster = \"{id}\"");
-        }
+        let text = pinned(admin, &format!("A client with the role {role}"), name, &admin.peers);
         files.text(&format!("{name}.toml"), text);
     }
     files.write(folder)?;
     Ok(files.0.iter().map(|(name, ..)| folder.join(name)).collect())
+}
+
+/// Writes the files of newcomer `id`, whom `peers` lists, beside the admin's config. It attests as
+/// the first member whose config is there does.
+pub fn write_newcomer(
+    admin: &Config,
+    ca_key: &Path,
+    (id, peers): (MemberId, &Peers),
+    Bytes(quota): Bytes,
+    (has_disk, is_attested): (bool, bool),
+) -> Result<(), AdminError> {
+    let (name, mut files) = (format!("replica-{id}"), Files::default());
+    let address = peers.get(id).expect("the caller has listed it");
+    let quota = match quota.trailing_zeros() {
+        30.. => format!("{} GiB", quota >> 30),
+        20.. => format!("{} MiB", quota >> 20),
+        _ => format!("{quota} B"),
+    };
+    let mut text = pinned(admin, &replica_intro(id), &name, peers);
+    text += &replica_table(id, address, &quota, has_disk);
+    let model =
+        peers.ids().find_map(|member| configs::read(&configs::replica_config(admin, member)?).ok());
+    match model.as_ref().and_then(|model| model.get("attestation")) {
+        Some(table) => {
+            text += &toml_edit::DocumentMut::from(toml_edit::Table::from_iter([(
+                "attestation",
+                table.clone(),
+            )]))
+            .to_string()
+        }
+        None if is_attested => text += ATTESTATION_TABLE,
+        None => {}
+    }
+    files.identity(&name, certify(admin, ca_key, &Role::Replica(id), DEFAULT_DAYS)?);
+    files.text(&format!("{name}.toml"), text);
+    if has_disk {
+        files.seal(id);
+    }
+    files.write(parent(&admin.path))
 }
 
 /// Loopback addresses that nothing listens on.
@@ -165,11 +178,58 @@ pub fn free_addresses(count: usize) -> io::Result<Vec<Address>> {
         .collect()
 }
 
-fn common(intro: &str, name: &str, peers: &[Address]) -> String {
-    let peers: Vec<String> = peers.iter().map(|peer| format!("\"{peer}\"")).collect();
+fn certify(admin: &Config, ca_key: &Path, role: &Role, days: u32) -> Result<Issued, AdminError> {
+    let key = Zeroizing::new(read_text(ca_key).map_err(AdminError::usage)?);
+    let ca = read_text(&admin.ca).map_err(AdminError::usage)?;
+    let authority = Authority::from_pem(&ca, &key)
+        .map_err(|error| AdminError::Usage(format!("{}: {error}", ca_key.display())))?;
+    authority.issue(role, SystemTime::now() + DAY * days).map_err(AdminError::usage)
+}
+
+/// The start of a config for the admin's cluster.
+fn pinned(admin: &Config, intro: &str, name: &str, peers: &Peers) -> String {
+    let ca = admin.ca.strip_prefix(parent(&admin.path)).unwrap_or(&admin.ca).display().to_string();
+    let mut text =
+        common(intro, name, peers).replace("\"ca.pem\"", &toml_edit::Value::from(ca).to_string());
+    if let Some(id) = admin.cluster {
+        _ = writeln!(text, "{PIN_COMMENT}cluster = \"{id}\"");
+    }
+    text
+}
+
+fn replica_intro(id: MemberId) -> String {
+    format!("Replica {id}. Its host needs ca.pem and replica-{id}.*, and no other key.")
+}
+
+fn replica_table(id: MemberId, address: &Address, quota: &str, has_disk: bool) -> String {
+    let mut text = format!(
+        "\n[replica]\n\
+         # Without this setting the replica listens on loopback only.\n\
+         listen = \"{address}\"\n\
+         # New data is refused beyond this. Leave the process a third more.\n\
+         memory_quota = \"{quota}\"\n\
+         # Serves /healthz, /readyz and /metrics in plaintext.\n\
+         # http = \"127.0.0.1:{}\"\n",
+        9401 + id.seat().index(),
+    );
+    if has_disk {
+        _ = write!(
+            text,
+            "data_dir = \"data-{id}\"\n\
+             # The log is sealed with this key. A key broker can supply it instead:\n\
+             # sealing_key_command = [\"program\", \"argument\"]\n\
+             sealing_key_file = \"replica-{id}.seal\"\n"
+        );
+    }
+    text
+}
+
+fn common(intro: &str, name: &str, peers: &Peers) -> String {
+    let comment = PEERS_COMMENT[usize::from(!peers.are_founders())];
+    let peers: Vec<String> = peers.entries().map(|peer| format!("\"{peer}\"")).collect();
     format!(
         "# {intro}\n# Paths are relative to this file.\n\n\
-         # Replica 1, replica 2 and so on. An address can change; the order cannot.\n\
+         {comment}\n\
          peers = [{}]\n\n\
          # The CA to trust, and this process's own certificate and key.\n\
          ca = \"ca.pem\"\ncert = \"{name}.pem\"\nkey = \"{name}.key\"\n",
@@ -180,6 +240,10 @@ fn common(intro: &str, name: &str, peers: &[Address]) -> String {
 impl Files {
     fn text(&mut self, name: &str, text: String) {
         self.0.push((name.into(), text.into_bytes().into(), 0o644));
+    }
+
+    fn seal(&mut self, id: MemberId) {
+        self.0.push((format!("replica-{id}.seal"), random::<32>().to_vec().into(), 0o600));
     }
 
     fn identity(&mut self, name: &str, Issued { certificate, key }: Issued) {

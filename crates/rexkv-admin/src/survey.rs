@@ -6,8 +6,13 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rexkv_attest::Claims;
 use rexkv_net::status::{State, Status};
-use rexkv_net::{Address, Charter, Config, Endpoint, Link, LinkError};
-use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, ReplicaId, ReplicaSet, Reviver, Standing};
+use rexkv_net::{Address, Charter, Endpoint, Link, LinkError};
+use rexkv_proto::epoch::{Place, View};
+use rexkv_proto::revival::Candidate;
+use rexkv_proto::rules::Sound;
+use rexkv_proto::{
+    BootNonce, Incarnation, Layout, MAX_REPLICAS, MemberId, Mode, ReplicaSet, Reviver, Standing,
+};
 
 /// Long enough for the writes that were under way at a first look to have reached every replica.
 const SECOND_LOOK: Duration = Duration::from_millis(150);
@@ -16,13 +21,15 @@ const SECOND_LOOK: Duration = Duration::from_millis(150);
 #[derive(Debug)]
 pub struct Survey {
     pub charter: Option<Arc<Charter>>,
+    pub view: Option<Arc<View>>,
+    /// The members of that view, or without one the config's replicas.
     pub replicas: Vec<Sighting>,
 }
 
 #[derive(Debug)]
 pub struct Sighting {
-    pub id: ReplicaId,
-    pub address: Address,
+    pub id: MemberId,
+    pub address: Option<Address>,
     pub status: Result<Status, LinkError>,
     /// What the replica's verified evidence says.
     pub claims: Option<Claims>,
@@ -42,41 +49,75 @@ pub struct Contact {
     pub nonce: BootNonce,
 }
 
-pub async fn contact(endpoint: &Endpoint, id: ReplicaId) -> Result<Contact, LinkError> {
+pub async fn contact(endpoint: &Endpoint, id: MemberId) -> Result<Contact, LinkError> {
     let dialed = endpoint.dial(id).await?;
     let (mut claims, member) = (None, dialed.welcome.record.is_some());
     if let Some(record) = &dialed.welcome.record {
         let charter = endpoint.recognise(record, false)?;
         claims = endpoint.verify(&dialed, &charter).await?;
         endpoint.join(&charter)?;
+        dialed.view.iter().for_each(|view| endpoint.learn(view.clone()));
     }
     let nonce = dialed.welcome.nonce;
     Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member, nonce })
 }
 
-impl Survey {
-    pub async fn take(endpoint: &Endpoint, config: &Config, patience: Duration) -> Self {
-        let sightings = config.replicas().iter().map(|id| async move {
-            let asking = async {
-                let Contact { mut link, claims, member, nonce } = contact(endpoint, id).await?;
-                let mut status = link.status().await?;
-                if !member && status.state != State::Damaged {
-                    // It may have joined since its welcome, but that has not been checked.
-                    status.state = State::WaitingForInit;
-                }
-                Ok((status, claims, nonce, link))
-            };
-            let answer = tokio::time::timeout(patience, asking).await;
-            let (status, claims, nonce, link) = match answer
-                .unwrap_or(Err(LinkError::unreachable("no answer")))
-            {
+impl Sighting {
+    /// The link is for a second look.
+    pub async fn take(
+        endpoint: &Endpoint,
+        id: MemberId,
+        patience: Duration,
+    ) -> (Self, Option<Link>) {
+        let asking = async {
+            let Contact { mut link, claims, member, nonce } = contact(endpoint, id).await?;
+            let mut status = link.status().await?;
+            if !member && status.state != State::Damaged {
+                // It may have joined since its welcome, but that has not been checked.
+                status.state = State::WaitingForInit;
+            }
+            Ok((status, claims, nonce, link))
+        };
+        let address = endpoint.address(id);
+        let answer = tokio::time::timeout(patience, asking).await;
+        let (status, claims, nonce, link) =
+            match answer.unwrap_or(Err(LinkError::unreachable("no answer"))) {
                 Ok((status, claims, nonce, link)) => (Ok(status), claims, Some(nonce), Some(link)),
                 Err(error) => (Err(error), None, None, None),
             };
-            (Sighting { id, address: endpoint.address(id), status, claims, nonce, behind: 0 }, link)
+        (Self { id, address, status, claims, nonce, behind: 0 }, link)
+    }
+
+    /// A copy that has been superseded or retired takes no part in a revival.
+    pub fn candidate(&self) -> Option<Candidate> {
+        let status = self.status.as_ref().ok()?;
+        let is_out =
+            matches!(status.state, State::Superseded | State::Retired | State::WaitingToJoin);
+        status.candidate.filter(|_| !is_out)
+    }
+}
+
+impl Survey {
+    pub async fn take(endpoint: &Endpoint, patience: Duration) -> Self {
+        let mut seen: Vec<(Sighting, Option<Link>)> = Vec::new();
+        // Those that answer may tell of other members.
+        loop {
+            let mut ids = endpoint.contacts();
+            ids.retain(|&id| seen.iter().all(|(sighting, _)| sighting.id != id));
+            if ids.is_empty() {
+                break;
+            }
+            seen.extend(
+                join_all(ids.into_iter().map(|id| Sighting::take(endpoint, id, patience))).await,
+            );
+        }
+        let view = endpoint.view();
+        seen.retain(|(seen, _)| {
+            view.as_ref().is_none_or(|view| view.place(seen.id) == Place::Member)
         });
-        let (replicas, links) = join_all(sightings).await.into_iter().unzip();
-        let mut survey = Self { charter: endpoint.charter().cloned(), replicas };
+        seen.sort_by_key(|(sighting, _)| sighting.id);
+        let (replicas, links) = seen.into_iter().unzip();
+        let mut survey = Self { charter: endpoint.charter().cloned(), view, replicas };
         survey.find_who_is_behind(links, patience).await;
         survey
     }
@@ -102,11 +143,7 @@ impl Survey {
     }
 
     pub fn behind(&self) -> ReplicaSet {
-        self.replicas
-            .iter()
-            .filter(|replica| replica.behind > 0)
-            .map(|replica| replica.id)
-            .collect()
+        self.seats(|replica| replica.behind > 0)
     }
 
     /// How many revivals the cluster has had, as far as the replicas that answer know.
@@ -117,15 +154,37 @@ impl Survey {
     }
 
     pub fn layout(&self) -> Option<Layout> {
-        self.charter.as_ref().map(|charter| charter.layout())
+        self.view.as_ref().map(|view| view.roster.layout())
+    }
+
+    pub fn get(&self, id: MemberId) -> Option<&Sighting> {
+        self.replicas.iter().find(|replica| replica.id == id)
+    }
+
+    pub fn status_of(&self, id: MemberId) -> Option<&Status> {
+        self.get(id)?.status.as_ref().ok()
+    }
+
+    pub fn is_active(&self, id: MemberId) -> bool {
+        self.status_of(id).is_some_and(|status| status.state == State::Active)
+    }
+
+    /// For each seat, what its member brings to a revival.
+    pub fn candidates(&self) -> Vec<Option<Candidate>> {
+        let seated = |seat| self.replicas.iter().find(|replica| replica.id.seat() == seat);
+        ReplicaSet::first(MAX_REPLICAS).iter().map(|seat| seated(seat)?.candidate()).collect()
+    }
+
+    fn seats(&self, test: impl Fn(&Sighting) -> bool) -> ReplicaSet {
+        self.replicas
+            .iter()
+            .filter(|replica| test(replica))
+            .map(|replica| replica.id.seat())
+            .collect()
     }
 
     pub fn in_state(&self, state: State) -> ReplicaSet {
-        let sighted = self.replicas.iter();
-        sighted
-            .filter(|r| r.status.as_ref().is_ok_and(|s| s.state == state))
-            .map(|r| r.id)
-            .collect()
+        self.seats(|replica| replica.status.as_ref().is_ok_and(|status| status.state == state))
     }
 
     pub fn active(&self) -> ReplicaSet {
@@ -135,7 +194,11 @@ impl Survey {
     /// Whether every replica is as well as it can ever be.
     pub fn is_settled(&self) -> bool {
         let up = self.active() | self.in_state(State::WriteOnly);
-        up.len() == self.replicas.len() && self.can_serve() && self.behind().is_empty()
+        let is_changing = self.view.as_ref().is_some_and(|view| view.next.is_some());
+        up.len() == self.replicas.len()
+            && !is_changing
+            && self.can_serve()
+            && self.behind().is_empty()
     }
 
     pub fn can_serve(&self) -> bool {
@@ -168,7 +231,13 @@ impl Survey {
                 _ => "the cluster is not initialised: run `rexkv init`",
             }));
         };
-        let (active, needed) = (self.active().len(), layout.read_quorum());
+        let present = self.view.as_ref().map(|view| view.roster.seats()).unwrap_or_default();
+        let (active, needed) = ((self.active() & present).len(), layout.read_quorum());
+        if active >= layout.write_quorum() && self.replicas.len() > present.len() {
+            return Some(
+                "too few of the next members are active, so the change is being given up".into(),
+            );
+        }
         let unknown = self.replicas.iter().filter(|r| r.status.is_err()).count();
         // Only a replica that cannot be seen may still hold its memory.
         let hopeless = layout.disks() == 0 && active + unknown < needed;
@@ -203,24 +272,30 @@ impl Survey {
     }
 
     /// Whether the cluster serves without `id`, and `id` can come back as good as it is now.
-    pub fn can_stop(&self, id: ReplicaId) -> Result<(), String> {
+    pub fn can_stop(&self, id: MemberId) -> Result<(), String> {
         let layout = self.layout().ok_or("the cluster's state is unknown")?;
-        if !self.can_serve_without(ReplicaSet::only(id)) {
+        let only = ReplicaSet::only(id.seat());
+        if self.get(id).is_none() {
+            return Ok(());
+        } else if self.view.as_ref().is_some_and(|view| view.next.is_some()) {
+            return Err("the members are changing".into());
+        } else if !self.can_serve_without(only) {
             return Err(format!("the cluster would have no quorum without replica {id}"));
         }
-        if matches!(layout.mode(), Mode::Volatile { .. }) && self.active().contains(id) {
+        if matches!(layout.mode(), Mode::Volatile { .. }) && self.is_active(id) {
             return Err(
                 "in volatile mode a replica never recovers: it comes back write-only".into()
             );
         }
-        if let Some(other) = (self.behind() - ReplicaSet::only(id)).iter().next() {
+        if let Some(Sighting { id: other, .. }) =
+            self.replicas.iter().find(|r| r.behind > 0 && r.id != id)
+        {
             return Err(format!("replica {other} is behind, and is still catching up"));
         }
-        let unseen = self.replicas.get(id.index()).is_none_or(|replica| replica.status.is_err());
-        let donors = self.active() - ReplicaSet::only(id);
-        let linked = self.replicas.get(id.index()).and_then(|replica| replica.status.as_ref().ok());
-        let linked = linked.iter().flat_map(|status| &status.linked);
-        let reachable = linked.filter_map(|&peer| ReplicaId::try_from(peer).ok()).collect();
+        let (status, donors) = (self.status_of(id), self.active() - only);
+        let (unseen, linked) =
+            (status.is_none(), status.into_iter().flat_map(|status| &status.linked));
+        let reachable = linked.map(|peer| peer.seat()).collect();
         let needed = layout.read_quorum().max(layout.write_quorum() - 1);
         if layout.mode().recovers() && !unseen && (donors & reachable).len() < needed {
             return Err(format!("replica {id} reaches too few active peers to recover from"));
@@ -231,8 +306,9 @@ impl Survey {
     fn can_serve_without(&self, stopped: ReplicaSet) -> bool {
         let readers = self.active() - stopped;
         let writers = readers | (self.in_state(State::WriteOnly) - stopped);
-        self.layout().is_some_and(|layout| {
-            readers.len() >= layout.read_quorum() && writers.len() >= layout.write_quorum()
+        let quorums = self.view.as_ref().map(|view| view.quorums(Sound));
+        quorums.is_some_and(|quorums| {
+            quorums.read.is_met_by(readers) && quorums.write.is_met_by(writers)
         })
     }
 }

@@ -62,7 +62,7 @@ impl Client {
         self.run(Operation::Write(to_key(key)?, Some(to_value(value)?))).await.map(drop)
     }
 
-    /// Removes a key, if it exists. A small tombstone stays behind for good.
+    /// Removes a key, if it exists. A small tombstone stays behind until the cluster collects it.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<(), Error> {
         self.run(Operation::Write(to_key(key)?, None)).await.map(drop)
     }

@@ -87,13 +87,14 @@ impl FromStr for Version {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let parts = text.split('-').map(|part| u64::from_str_radix(part, 16).ok());
-        let Some(&[counter, client, sequence, changes]) =
-            parts.collect::<Option<Vec<_>>>().as_deref()
-        else {
-            return Err(Error::invalid(format!("{text:?} is not a version that rexkv gave")));
+        let parse = || {
+            let (timestamp, changes) = text.rsplit_once('-')?;
+            let parts = timestamp.split('-').map(|part| u64::from_str_radix(part, 16).ok());
+            let [counter, client, sequence] = parts.collect::<Option<Vec<_>>>()?.try_into().ok()?;
+            let timestamp = Timestamp { counter, author: Author { client, sequence } };
+            Some(register::Version { timestamp, changes: u128::from_str_radix(changes, 16).ok()? })
         };
-        let timestamp = Timestamp { counter, author: Author { client, sequence } };
-        Ok(Self(register::Version { timestamp, changes }))
+        let invalid = || Error::invalid(format!("{text:?} is not a version that rexkv gave"));
+        parse().map(Self).ok_or_else(invalid)
     }
 }

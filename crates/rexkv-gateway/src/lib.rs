@@ -140,7 +140,7 @@ impl Gateway {
         let identity = Endpoint::new(&config)?;
         let access = identity.role().access().ok_or_else(|| config.error("not a client's"))?;
         let (max_connections, max_refusals) =
-            descriptors::share_out(settings.max_connections as usize, config.peers.len());
+            descriptors::share_out(settings.max_connections as usize, config.peers.count());
         let shared = Arc::new(Shared {
             store: Store::new(&client, access, settings.timeout),
             memory: Memory::new(),

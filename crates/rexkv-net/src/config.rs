@@ -1,14 +1,13 @@
 //! The config file of a replica, an admin or a client. `docs/configuration.md` describes it.
 
-use std::net::{IpAddr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
 
-use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet, Reviver};
+use rexkv_proto::{Layout, MAX_REPLICAS, MemberId, Mode, ReplicaSet, Reviver};
 use serde::Deserialize;
 
-use crate::ClusterId;
+use crate::{Address, ClusterId, Peers};
 use rexkv_attest::ProviderConfig;
 use rexkv_files::{parent, read_text};
 
@@ -20,7 +19,7 @@ pub struct Config {
     pub path: PathBuf,
     /// The pin.
     pub cluster: Option<ClusterId>,
-    pub peers: Vec<Address>,
+    pub peers: Peers,
     pub ca: PathBuf,
     pub cert: PathBuf,
     pub key: PathBuf,
@@ -67,14 +66,6 @@ pub enum ModeName {
     Hybrid,
 }
 
-/// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Address {
-    pub host: String,
-    pub port: u16,
-}
-
 /// A size such as `512 MiB`, `2GB` or a plain number of bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "toml::Value")]
@@ -107,8 +98,9 @@ impl Config {
         Ok(config)
     }
 
+    /// The founders, for a config that lists them.
     pub fn replicas(&self) -> ReplicaSet {
-        ReplicaSet::first(self.peers.len())
+        ReplicaSet::first(self.peers.count())
     }
 
     pub fn error(&self, problem: impl fmt::Display) -> ConfigError {
@@ -116,8 +108,8 @@ impl Config {
     }
 
     /// Loopback, unless the config names another address to listen on.
-    pub fn listen_address(&self, id: ReplicaId) -> Result<Address, ConfigError> {
-        let own = self.peers.get(id.index()).ok_or_else(|| {
+    pub fn listen_address(&self, id: MemberId) -> Result<Address, ConfigError> {
+        let own = self.peers.get(id).ok_or_else(|| {
             self.error(format!("the certificate is for replica {id}, which `peers` does not list"))
         })?;
         Ok(match &self.replica.listen {
@@ -132,15 +124,20 @@ impl Config {
         let init = self.init.as_ref().ok_or_else(|| {
             self.error("it has no [init] table: use the admin.toml that `rexkv new` wrote")
         })?;
+        if !self.peers.are_founders() {
+            return Err(self.error(
+                "its cluster's members have changed, and a new cluster takes new files from `rexkv new`",
+            ));
+        }
         let mode = match (init.mode, init.down, init.faulty, init.rollbacks) {
             (ModeName::Hybrid, down, None, None) => Mode::Hybrid {
-                down: down.unwrap_or(Mode::rex_for(self.peers.len()).spare()),
+                down: down.unwrap_or(Mode::rex_for(self.peers.count()).spare()),
                 reviver: init.revive.unwrap_or_default(),
             },
             _ if init.revive.is_some() => {
                 return Err(self.error("in [init], `revive` is for mode hybrid"));
             }
-            (ModeName::Rex, None, None, None) => Mode::rex_for(self.peers.len()),
+            (ModeName::Rex, None, None, None) => Mode::rex_for(self.peers.count()),
             (ModeName::Rex, Some(down), None, None) => Mode::Rex { down },
             (ModeName::Durable, None, Some(faulty), rollbacks) => {
                 Mode::Durable { faulty, rollbacks: rollbacks.unwrap_or(faulty) }
@@ -153,11 +150,10 @@ impl Config {
                 ));
             }
         };
-        Layout::new(self.peers.len(), mode).map_err(|error| self.error(error))
+        Layout::new(self.peers.count(), mode).map_err(|error| self.error(error))
     }
 
     fn check(&self) -> Result<(), String> {
-        check_peers(&self.peers)?;
         let replica = &self.replica;
         let keys = usize::from(replica.sealing_key_file.is_some())
             + usize::from(replica.sealing_key_command.is_some());
@@ -176,16 +172,6 @@ impl Config {
     }
 }
 
-pub fn check_peers(peers: &[Address]) -> Result<(), String> {
-    if !(1..=MAX_REPLICAS).contains(&peers.len()) {
-        return Err(format!("`peers` must list from 1 to {MAX_REPLICAS} replicas"));
-    }
-    match peers.iter().enumerate().find(|(index, peer)| peers[..*index].contains(peer)) {
-        Some((_, peer)) => Err(format!("`peers` lists {peer} twice")),
-        None => Ok(()),
-    }
-}
-
 impl Default for ReplicaSettings {
     fn default() -> Self {
         Self {
@@ -198,50 +184,6 @@ impl Default for ReplicaSettings {
             sealing_key_file: None,
             sealing_key_command: None,
         }
-    }
-}
-
-impl Address {
-    pub fn is_loopback(&self) -> bool {
-        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    }
-
-    /// The form that socket calls take.
-    pub fn pair(&self) -> (&str, u16) {
-        (&self.host, self.port)
-    }
-}
-
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_name = |host: &&str| {
-            !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-        };
-        let parsed = text.trim().rsplit_once(':').and_then(|(host, port)| {
-            let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
-                Some(ip) => ip.parse::<Ipv6Addr>().ok()?.to_string(),
-                None => Some(host).filter(is_name)?.to_ascii_lowercase(),
-            };
-            Some(Self { host, port: port.parse().ok()? })
-        });
-        parsed.ok_or_else(|| format!("{text:?} is not HOST:PORT, such as db1:7401 or [::1]:7401"))
-    }
-}
-
-impl TryFrom<String> for Address {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { host, port } = self;
-        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
     }
 }
 

@@ -8,6 +8,7 @@ mod charter;
 pub mod config;
 mod endpoint;
 pub mod frame;
+mod peers;
 pub mod pki;
 mod role;
 pub mod status;
@@ -15,8 +16,9 @@ mod tls;
 pub mod wire;
 
 pub use charter::{Charter, CharterError, ClusterId, Preload};
-pub use config::{Address, Config, ConfigError};
-pub use endpoint::{Accepted, Backoff, Dialed, Endpoint, Link, LinkError};
+pub use config::{Config, ConfigError};
+pub use endpoint::{Accepted, Backoff, Connected, Dialed, Endpoint, Link, LinkError};
+pub use peers::{Address, Peers};
 pub use role::Role;
 pub use tls::{load_certificates, load_key, load_roots, provider};
 

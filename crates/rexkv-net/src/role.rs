@@ -4,14 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use rexkv_proto::{Access, MAX_KEY_BYTES, ReplicaId};
+use rexkv_proto::{Access, MAX_KEY_BYTES, MemberId};
 use x509_parser::extensions::GeneralName;
 
 /// Written in a certificate as one URI among its subject alternative names, which any CA can issue:
 /// `rexkv:replica:2`, `rexkv:admin`, `rexkv:client:rw:app/` or `rexkv:client:ro:app/`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Role {
-    Replica(ReplicaId),
+    Replica(MemberId),
     Admin,
     Client(Access),
 }
@@ -56,7 +56,7 @@ impl FromStr for Role {
         let parts: Vec<&str> = uri.splitn(4, ':').collect();
         let role = match parts[..] {
             ["rexkv", "admin"] => Some(Self::Admin),
-            ["rexkv", "replica", id] => id.parse().ok().and_then(ReplicaId::new).map(Self::Replica),
+            ["rexkv", "replica", id] => id.parse().ok().and_then(MemberId::new).map(Self::Replica),
             ["rexkv", "client", rights @ ("rw" | "ro"), prefix] => {
                 let prefix: Vec<u8> = percent_decode_str(prefix).collect();
                 let fits = prefix.len() <= MAX_KEY_BYTES;

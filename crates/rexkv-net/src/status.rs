@@ -1,7 +1,7 @@
 //! What a replica says about itself.
 
-use rexkv_proto::Standing;
 use rexkv_proto::revival::Candidate;
+use rexkv_proto::{MemberId, Standing};
 use serde::{Deserialize, Serialize};
 
 use crate::ClusterId;
@@ -24,7 +24,7 @@ pub struct Status {
     /// Whether the config gives the replica a data directory.
     pub has_storage: bool,
     /// The peers to which the replica has a working link.
-    pub linked: Vec<u8>,
+    pub linked: Vec<MemberId>,
     /// Why it has none to each of the others.
     pub link_problems: Vec<String>,
     pub version: String,
@@ -32,6 +32,12 @@ pub struct Status {
     pub standing: Option<Standing>,
     /// Present in `hybrid` mode.
     pub candidate: Option<Candidate>,
+    pub epoch: u64,
+    /// Whether a collection that an admin has asked it for is unfinished.
+    pub owes_collection: bool,
+    pub collects_unasked: bool,
+    /// Whether a replica has served a client that an epoch would lock out.
+    pub has_old_clients: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -46,6 +52,9 @@ pub enum State {
     Draining,
     /// It waits for room on its disk.
     Stalled,
+    /// It is a newcomer that no change of the members has named yet.
+    WaitingToJoin,
+    Retired,
     /// A state of a later release.
     #[default]
     #[serde(other)]
@@ -53,7 +62,7 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::WaitingForInit,
         Self::Recovering,
         Self::Active,
@@ -62,6 +71,8 @@ impl State {
         Self::Damaged,
         Self::Draining,
         Self::Stalled,
+        Self::WaitingToJoin,
+        Self::Retired,
     ];
 
     pub fn name(self) -> &'static str {
@@ -74,6 +85,8 @@ impl State {
             Self::Damaged => "damaged",
             Self::Draining => "draining",
             Self::Stalled => "stalled",
+            Self::WaitingToJoin => "waiting-to-join",
+            Self::Retired => "retired",
             Self::Unknown => "unknown",
         }
     }

@@ -1,21 +1,31 @@
 //! The messages of a link. Fields and variants are encoded by position: never reorder
 //! or change them. `docs/wire.md` says how the format evolves.
 
+use std::sync::Arc;
+
 use rexkv_proto::encoding::bounded;
+use rexkv_proto::epoch::View;
 use rexkv_proto::message::{BATCH_ITEMS, Entry, PeerReply, PeerRequest, Reply, Request};
+use rexkv_proto::minutes::Minutes;
 pub use rexkv_proto::replica::Wire;
+use rexkv_proto::replica::Wish;
 use rexkv_proto::revival::Revival;
 use rexkv_proto::{BootNonce, Key, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::ClusterId;
 
+/// What an end of wire version 1 is told once the cluster has epochs.
+pub const TOO_OLD: &str = "this cluster has changed its members or collects deleted keys, and \
+                           that takes a newer rexkv";
+
 /// TLS negotiates the version, so frames carry none.
 pub const ALPN: &[u8] = b"rexkv/1";
 /// Version 2 only adds variants. The first of these that both ends know is used.
 pub const VERSIONS: [(&[u8], Wire); 2] = [(b"rexkv/2", Wire::V2), (ALPN, Wire::V1)];
 
-/// The first frame of a link, from the replica that accepted it: a welcome, or why not.
+/// The first frame of a link, from the replica that accepted it: a welcome, or why not. From
+/// version 2 on, a welcome is followed by a frame with the replica's [`View`], if it is past genesis.
 pub type Greeting = Result<Welcome, String>;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,6 +51,11 @@ pub enum ToReplica {
     Peer(PeerRequest),
     Status,
     Admin(Admin),
+    // From version 2 on. The first two are for what has an epoch or a vote to name.
+    RequestIn(u64, Request),
+    PeerIn(Minutes, PeerRequest),
+    /// From a member, to a restarted one that knows no address of a member: the genesis record.
+    Introduce(Vec<u8>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,10 +74,13 @@ pub enum Admin {
     Dump {
         after: Option<Key>,
     },
-    /// From version 2 on: what SIGHUP does.
+    // From version 2 on.
+    /// What SIGHUP does.
     Reload,
-    /// From version 2 on.
     Revive(Revival),
+    Wish(Wish),
+    /// The cluster has just been founded, so it may collect unasked.
+    Founded,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,4 +99,55 @@ pub enum FromReplica {
     Refused(String),
     /// The replica has no room for another client's link.
     Busy,
+    // From version 2 on.
+    PeerIn(Minutes, PeerReply),
+    /// To a client that has asked in an earlier epoch, or to a retired replica.
+    View(Arc<View>),
+}
+
+impl From<Request> for ToReplica {
+    fn from(request: Request) -> Self {
+        match request.epoch {
+            0 => Self::Request(request),
+            epoch => Self::RequestIn(epoch, request),
+        }
+    }
+}
+
+impl From<PeerRequest> for ToReplica {
+    fn from(mut request: PeerRequest) -> Self {
+        match std::mem::take(&mut request.minutes) {
+            minutes if minutes == Minutes::default() => Self::Peer(request),
+            minutes => Self::PeerIn(minutes, request),
+        }
+    }
+}
+
+impl From<PeerReply> for FromReplica {
+    fn from(mut reply: PeerReply) -> Self {
+        match std::mem::take(&mut reply.minutes) {
+            minutes if minutes == Minutes::default() => Self::Peer(reply),
+            minutes => Self::PeerIn(minutes, reply),
+        }
+    }
+}
+
+impl ToReplica {
+    /// Puts what travelled beside a request back into it.
+    pub fn unwrapped(self) -> Self {
+        match self {
+            Self::RequestIn(epoch, request) => Self::Request(Request { epoch, ..request }),
+            Self::PeerIn(minutes, request) => Self::Peer(PeerRequest { minutes, ..request }),
+            other => other,
+        }
+    }
+}
+
+impl FromReplica {
+    pub fn unwrapped(self) -> Self {
+        match self {
+            Self::PeerIn(minutes, reply) => Self::Peer(PeerReply { minutes, ..reply }),
+            other => other,
+        }
+    }
 }

@@ -2,6 +2,7 @@
 //!
 //! These types are part of the wire format and of the log, from version 2 of each.
 
+use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +10,9 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::bounded;
 use crate::quorum::{Quorum, Quorums};
 use crate::rules::{Flaw, Rules};
-use crate::{BootNonce, CrashVector, Incarnation, Key, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet};
+use crate::{
+    BootNonce, CrashVector, Incarnation, Key, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet,
+};
 
 /// The most keys that one epoch condemns.
 pub const CONDEMNED_KEYS: usize = 8192;
@@ -113,7 +116,14 @@ pub enum ChangeError {
 impl Epoch {
     pub fn genesis(layout: Layout) -> Self {
         let (view, keys) = (Arc::new(View::genesis(layout)), Keys::default());
-        Self { view, floor: Arc::default(), collects: None, condemned: keys.clone(), drops: 0, dropped: keys }
+        Self {
+            view,
+            floor: Arc::default(),
+            collects: None,
+            condemned: keys.clone(),
+            drops: 0,
+            dropped: keys,
+        }
     }
 
     /// The next epoch, with nothing changed and nothing condemned.
@@ -242,6 +252,13 @@ impl Roster {
 
     pub fn quorums(&self) -> Quorums {
         Quorums::of(self.seats(), self.layout)
+    }
+}
+
+impl fmt::Display for Roster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let ids: Vec<String> = self.members.iter().map(|member| member.id.to_string()).collect();
+        write!(f, "{{{}}} in {} mode", ids.join(", "), self.layout.mode().name())
     }
 }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::BootNonce;
 use crate::epoch::Epoch;
+use crate::{BootNonce, ReplicaId};
 
 /// The default is that of a replica at genesis, or of one that knows no epochs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -30,7 +30,8 @@ pub struct Stance {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Bid {
     pub round: u64,
-    pub nonce: BootNonce,
+    /// None in a revival's bid, which all its members make alike.
+    pub by: Option<(ReplicaId, BootNonce)>,
 }
 
 impl Minutes {

@@ -84,7 +84,7 @@ named! {
         SpansHorizon "spans-horizon" "a client repeats a write from before the horizon",
         VersionsRestart "versions-restart" "a key that is made again counts its changes from 0",
         EpochNotLogged "epoch-not-logged" "a log holds no epoch, so an old one can be revived",
-        RetiredServes "retired-serves" "a retired replica goes on serving its last epoch",
+        ReadsOldEpochs "reads-old-epochs" "a replica answers reads of an earlier epoch",
         UnionQuorum "union-quorum" "a joint quorum is a majority of old and new together",
         HandoverOmitsPromises "handover-omits-promises" "a handover moves values but not promises",
         NoFloor "no-floor" "a new roster does not learn which clones are outdated",

@@ -8,21 +8,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use rexkv_net::wire::{FromReplica, ToReplica};
+use rexkv_net::wire::{FromReplica, TOO_OLD, ToReplica, Wire};
 use rexkv_net::{Accepted, Link, Role};
-use rexkv_proto::Access;
+use rexkv_proto::epoch::Place;
 use rexkv_proto::message::{
-    Answer, Ask, BATCH_BYTES, PeerAnswer, PeerReply, Reply, Request, RequestId,
+    Answer, Ask, BATCH_BYTES, Outlook, PeerAnswer, PeerReply, PeerRequest, Reply, Request,
+    RequestId,
 };
+use rexkv_proto::minutes::{Minutes, Stance};
 use rexkv_proto::replica::Held;
+use rexkv_proto::{Access, MemberId};
 
 use crate::buffers::{SMALL_BYTES, Share};
+use crate::membership::Source;
 use crate::node::Node;
 
 /// The most replies of one link that share a sync.
 const HELD_REPLIES: usize = 8;
 /// A link that has waited this long for the disk is closed, since its other end may be long gone.
 const DISK_TIME: Duration = Duration::from_secs(10);
+/// A client can hear of an epoch a moment before this replica does, and is not turned away for that.
+const EPOCH_TIME: Duration = Duration::from_millis(20);
 
 struct Connection<'a> {
     node: &'a Arc<Node>,
@@ -32,6 +38,8 @@ struct Connection<'a> {
     is_rationed: bool,
     /// What the replies take that have not left yet.
     replies: Share<'a>,
+    /// The latest epoch that the other end has been told of.
+    told: u64,
 }
 
 type Items = std::vec::IntoIter<(RequestId, Ask)>;
@@ -42,7 +50,7 @@ pub(crate) async fn serve(
     is_rationed: bool,
 ) -> io::Result<()> {
     let replies = node.buffers.replies.share();
-    let mut connection = Connection { node, link, held: Vec::new(), is_rationed, replies };
+    let mut connection = Connection { node, link, held: Vec::new(), is_rationed, replies, told: 0 };
     let access = role.access();
     let mut draining = node.draining.subscribe();
     let mut drain = std::pin::pin!(async { _ = draining.wait_for(|&draining| draining).await });
@@ -88,7 +96,7 @@ impl<'a> Connection<'a> {
         member: bool,
     ) -> io::Result<Result<(), String>> {
         let node = self.node;
-        match (message, role, access) {
+        match (message.unwrapped(), role, access) {
             (ToReplica::Status, ..) => {
                 let json = serde_json::to_string(&node.status())?;
                 self.push(&FromReplica::Status(json)).await?;
@@ -97,33 +105,93 @@ impl<'a> Connection<'a> {
                 Ok(answer) => self.push(&answer).await?,
                 Err(reason) => return Ok(Err(reason)),
             },
+            // The pin vouches for the record, whoever brings it.
+            (ToReplica::Introduce(record), Role::Replica(_), _) => {
+                let charter =
+                    node.endpoint.pin().and_then(|_| node.endpoint.recognise(&record, false).ok());
+                charter.into_iter().for_each(|charter| _ = node.join(&charter, Source::Peer));
+            }
             (ToReplica::Request(_) | ToReplica::Peer(_), ..) if !member => {
                 return Ok(Err("wrong cluster: the link was not opened for this one".into()));
             }
-            (ToReplica::Request(request), _, Some(access)) => self.answer(access, request).await?,
+            (ToReplica::Request(request), _, Some(access)) => {
+                return self.answer(access, request).await;
+            }
             // The certificate says who is asking, so only replica i speaks for replica i.
             (ToReplica::Peer(request), &Role::Replica(from), _) => {
-                let id = request.id;
-                match node.with_replica(|replica| replica.handle_peer_request(from, request)) {
-                    Some(held) => self.hold(held.map(FromReplica::Peer)).await?,
-                    None => {
-                        let reply = PeerReply { id, answer: PeerAnswer::NotReady };
-                        self.push(&FromReplica::Peer(reply)).await?;
-                    }
-                }
+                return self.answer_peer(from, request).await;
             }
             _ => return Ok(Err(format!("wrong role: {role} may not send this kind of message"))),
         }
         Ok(Ok(()))
     }
 
-    async fn answer(&mut self, access: &Access, request: Request) -> io::Result<()> {
+    async fn answer_peer(
+        &mut self,
+        from: MemberId,
+        request: PeerRequest,
+    ) -> io::Result<Result<(), String>> {
+        let (node, id) = (self.node, request.id);
+        if let Some(view) = node.endpoint.view().filter(|view| view.place(from) == Place::Retired) {
+            self.push(&FromReplica::View(view)).await?;
+            return Ok(Err(format!("replica {from} has been retired")));
+        }
+        let is_old = self.link.wire == Wire::V1;
+        let held = node.with_replica(|replica| {
+            // It would recover without the votes, and so break a promise.
+            let is_too_old = is_old && replica.stance() != Stance::default();
+            (!is_too_old).then(|| replica.handle_peer_request(from.seat(), request))
+        });
+        match held {
+            Some(None) => return Ok(Err(TOO_OLD.into())),
+            Some(Some(held)) => self.hold(held.map(FromReplica::from)).await?,
+            None => {
+                let reply =
+                    PeerReply { id, answer: PeerAnswer::NotReady, minutes: Minutes::default() };
+                self.push(&FromReplica::Peer(reply)).await?;
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    /// Sees that a client learns of a later epoch, and returns whether it is able to.
+    async fn compare_epochs(&mut self, asked: u64) -> io::Result<bool> {
+        let (node, is_old) = (self.node, self.link.wire == Wire::V1);
+        let Some(view) = node.endpoint.view() else { return Ok(true) };
+        if is_old {
+            node.with_replica(|r| {
+                r.handle_outlook(Outlook { has_old_clients: true, ..r.outlook() })
+            });
+            return Ok(view.number == 0);
+        }
+        if asked > view.number.max(self.told) {
+            self.told = asked;
+            let mut views = node.endpoint.watch_view();
+            let arrival =
+                views.wait_for(|view| view.as_ref().is_some_and(|view| view.number >= asked));
+            _ = tokio::time::timeout(EPOCH_TIME, arrival).await;
+        } else if view.number > asked.max(self.told) {
+            self.told = view.number;
+            self.push(&FromReplica::View(view)).await?;
+        }
+        Ok(true)
+    }
+
+    async fn answer(
+        &mut self,
+        access: &Access,
+        request: Request,
+    ) -> io::Result<Result<(), String>> {
+        let epoch = request.epoch;
+        if !self.compare_epochs(epoch).await? {
+            return Ok(Err(TOO_OLD.into()));
+        }
         self.node.counters.requests.fetch_add(request.items.len() as u64, Ordering::Relaxed);
         let mut items = request.items.into_iter();
         while items.len() > 0 {
             let mut small = self.make_room(&mut items).await?;
             let items = small.as_mut().unwrap_or(&mut items);
-            match self.node.with_replica(|replica| replica.handle_request(access, items)) {
+            match self.node.with_replica(|replica| replica.handle_request(access, epoch, items)) {
                 Some(held) => {
                     self.replies.grow(if self.is_rationed { held.weight() } else { 0 });
                     self.hold(held.map(FromReplica::Reply)).await?;
@@ -138,7 +206,7 @@ impl<'a> Connection<'a> {
                 }
             }
         }
-        Ok(())
+        Ok(Ok(()))
     }
 
     /// Waits until the disk and the memory can take more. While memory is short, it returns those

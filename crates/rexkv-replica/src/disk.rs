@@ -1,22 +1,21 @@
 //! The thread between a replica and its sealed log.
 //!
-//! Records merge in any order, which is why a compaction can copy the table piece by piece while
-//! new changes go into the same segment.
+//! A compaction copies the table piece by piece while new changes go into the same segment. Each
+//! piece follows all the changes that were made before it was taken, so the order of the log is that
+//! of the table's history, and a collection's drop falls where it did.
 
 use std::sync::Arc;
 use std::thread;
 
-use rexkv_net::frame::encode;
 use rexkv_proto::Key;
-use rexkv_proto::message::{BATCH_BYTES, BATCH_ITEMS, Entry};
-use rexkv_proto::replica::{Changes, Position, Start};
-use rexkv_proto::revival::Pedigree;
+use rexkv_proto::message::BATCH_ITEMS;
+use rexkv_proto::replica::{Changes, Forget, Memory, Position, Record, Start};
 use rexkv_proto::table::{KEY_OVERHEAD_BYTES, Usage};
 
 use crate::error::ServerError;
 use crate::log::{Log, LogError};
 use crate::node::{Node, Stage};
-use crate::record::{PEDIGREE_FORMAT, encode_pedigree, replay};
+use crate::record::{FORMAT_WITH_NOTES, encode_records, replay};
 use crate::storage::Storage;
 
 /// A compaction begins at 1.75 times the live data and copies 8 bytes for each that clients add, so
@@ -28,29 +27,32 @@ const SMALL_LOG_BYTES: u64 = 1 << 20;
 /// What an entry takes in the log, beyond its key and value.
 const ENTRY_BYTES: usize = 32;
 
-/// A log, and in `hybrid` mode the pedigree that it holds.
-type Opened = (Log, Option<Pedigree>);
-
 struct Writer<'a> {
-    node: &'a Node,
+    source: Source<'a>,
     storage: &'a Storage,
     log: Log,
-    /// While compacting, the last key that has been copied.
+    /// What the last compaction left beyond its entries: the records of an epoch list keys.
+    note_bytes: u64,
+}
+
+/// The replica, as one of its logs sees it. It gives nothing once an epoch has ended that log.
+struct Source<'a> {
+    node: &'a Node,
+    start: Position,
+    /// While copying, the last key that has been copied.
     cursor: Option<Key>,
-    /// The last that the log was given. The replica's own may vouch for entries that it was not.
-    pedigree: Option<Pedigree>,
 }
 
 /// Reads the log, if there is one, and starts the thread.
 pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     let Some(storage) = &node.storage else { return Ok(()) };
-    let (mut table, mut pedigree) = (node.empty_table(), Pedigree::default());
-    let replay = |record: &[u8]| replay(record, &mut table, &mut pedigree);
-    let log = match Log::open(&storage.directory, &storage.secret, node.id.into(), replay) {
+    let mut memory = Memory::from(node.empty_table());
+    let replay = |record: &[u8]| replay(record, &mut memory);
+    let log = match Log::open(&storage.directory, &storage.secret, node.id.seat().into(), replay) {
         Ok(log) => log,
         Err(error) if error.is_damage() => {
-            let header = Log::header_in(&storage.directory, &storage.secret, node.id.into());
-            let remains = header.map(|header| Box::new((header, table)));
+            let header = Log::header_in(&storage.directory, &storage.secret, node.id.seat().into());
+            let remains = header.map(|header| Box::new((header, memory)));
             *node.stage() =
                 Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up(), remains };
             return spawn(node, None);
@@ -65,9 +67,8 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
                 tracing::info!("dropped {} unfinished bytes at the log's end", log.torn_bytes());
             }
             storage.set_disk_bytes(log.disk_bytes());
-            *node.stage() = node.running(&charter, table, pedigree, Start::Restart);
-            let is_hybrid = charter.layout().mode().reviver().is_some();
-            spawn(node, Some((log, is_hybrid.then_some(pedigree))))
+            *node.stage() = node.running(&charter, memory, Start::Restart);
+            spawn(node, Some(log))
         }
         Err(error) => {
             *node.stage() = Stage::Damaged {
@@ -80,7 +81,7 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     }
 }
 
-fn spawn(node: &Arc<Node>, log: Option<Opened>) -> Result<(), ServerError> {
+fn spawn(node: &Arc<Node>, log: Option<Log>) -> Result<(), ServerError> {
     let shared = node.clone();
     let thread = thread::Builder::new().name("disk".into()).spawn(move || {
         let Some(storage) = &shared.storage else { return };
@@ -94,128 +95,144 @@ fn spawn(node: &Arc<Node>, log: Option<Opened>) -> Result<(), ServerError> {
     })
 }
 
-fn run(node: &Node, storage: &Storage, log: Option<Opened>) -> Result<(), LogError> {
-    let Some((log, pedigree)) =
-        log.map_or_else(|| create_log(node, storage), |log| Ok(Some(log)))?
-    else {
-        return Ok(());
-    };
-    let mut writer = Writer { node, storage, log, cursor: None, pedigree };
-    writer.report_durable(Position::START);
+fn run(node: &Node, storage: &Storage, log: Option<Log>) -> Result<(), LogError> {
+    let source = |start| Source { node, start, cursor: None };
+    let mut writer =
+        log.map(|log| Writer { source: source(Position::START), storage, log, note_bytes: 0 });
+    writer.iter().for_each(|writer| writer.report_durable(Position::START));
     while !storage.is_stopping() {
-        if !writer.step()? {
-            thread::park();
+        // A refill writes its log when it has ended. A `hybrid` replica needs one sooner, for the
+        // claims that it acknowledges while it recovers.
+        let wanted = node
+            .with_replica(|r| (r.log_start(), r.is_active() || r.setup().layout.mode().recovers()));
+        match (&mut writer, wanted) {
+            (None, Some((Some(start), true))) => {
+                writer = Some(Writer::create(source(start), storage)?)
+            }
+            (Some(old), Some((start, _))) if start != Some(old.source.start) => {
+                writer.take().map_or(Ok(()), |old| old.log.erase())?;
+                storage.set_disk_bytes(0);
+            }
+            (Some(writer), _) => {
+                if !writer.step()? {
+                    thread::park();
+                }
+            }
+            (None, _) => thread::park(),
         }
     }
     Ok(())
 }
 
-/// Waits for genesis or for the end of a refill, and writes the whole table as a new log. A
-/// `hybrid` replica needs its log sooner, for the claims that it acknowledges while it recovers.
-fn create_log(node: &Node, storage: &Storage) -> Result<Option<Opened>, LogError> {
-    let ready = || {
-        node.with_replica(|r| {
-            (r.is_active() || r.pedigree().is_some()) && r.setup().layout.has_disk(node.id)
-        })
-    };
-    while ready() != Some(true) {
-        if storage.is_stopping() {
-            return Ok(None);
-        }
-        thread::park();
+impl Source<'_> {
+    fn changes(&self) -> Option<(Changes, Usage)> {
+        self.node.with_replica(|replica| {
+            let is_current = replica.log_start() == Some(self.start);
+            is_current.then(|| (replica.poll_journal(), replica.table().usage()))
+        })?
     }
-    let charter = node.endpoint.charter().expect("a running replica has joined");
-    let pedigree = node.with_replica(|replica| replica.pedigree()).flatten();
-    let (mut cursor, mut more) = (None, true);
-    let records = std::iter::from_fn(|| {
-        let mut record = Vec::new();
-        more = more.then(|| copy_range(node, &mut cursor, &mut record))?;
-        Some(record)
-    });
-    let (records, format) =
-        (records.chain(pedigree.map(encode_pedigree)), pedigree.map_or(1, |_| PEDIGREE_FORMAT));
-    let Storage { directory, secret, .. } = storage;
-    let log = Log::create_in_format(
-        format,
-        directory,
-        secret,
-        node.id.into(),
-        charter.record(),
-        records,
-    )?;
-    Ok(Some((log, pedigree)))
+
+    /// The changes so far, then the next range of the table, and after the last a whole note. Also
+    /// says whether more ranges follow.
+    fn next_piece(&mut self) -> Option<(Changes, bool)> {
+        self.node.with_replica(|replica| {
+            (replica.log_start() == Some(self.start)).then_some(())?;
+            let (entries, more) = replica.table().range(self.cursor.as_ref(), BATCH_ITEMS);
+            self.cursor = entries.last().filter(|_| more).map(|entry| entry.key.clone());
+            let mut changes = replica.poll_journal();
+            changes.records.extend(entries.into_iter().map(Record::Entry));
+            let note = if more { None } else { replica.last_note() };
+            changes.records.extend(note.map(|note| Record::Note(Box::new(note))));
+            Some((changes, more))
+        })?
+    }
 }
 
-/// Encodes the next range of the table into `record`, and returns whether more follow.
-fn copy_range(node: &Node, cursor: &mut Option<Key>, record: &mut Vec<u8>) -> bool {
-    let range = node.with_replica(|replica| replica.table().range(cursor.as_ref(), BATCH_ITEMS));
-    let (entries, more) = range.expect("a replica with a log keeps running");
-    entries.iter().for_each(|entry| encode(entry, record));
-    *cursor = entries.last().map(|entry| entry.key.clone());
-    more
-}
+impl<'a> Writer<'a> {
+    fn create(mut source: Source<'a>, storage: &'a Storage) -> Result<Self, LogError> {
+        let (node, mut position, mut more) = (source.node, source.start, true);
+        let charter = node.endpoint.charter().expect("a running replica has joined");
+        let format = if charter.layout().mode().recovers() { FORMAT_WITH_NOTES } else { 1 };
+        let pieces = std::iter::from_fn(|| {
+            let (changes, is_more) = more.then(|| source.next_piece())??;
+            (position, more) = (changes.position, is_more);
+            Some(encode_records(changes.records))
+        });
+        let (Storage { directory, secret, .. }, seat) = (storage, node.id.seat().into());
+        let log = Log::create_in_format(
+            format,
+            directory,
+            secret,
+            seat,
+            charter.record(),
+            pieces.flatten(),
+        )?;
+        let writer = Self { source, storage, log, note_bytes: 0 };
+        writer.report_durable(position);
+        Ok(writer)
+    }
 
-impl Writer<'_> {
     /// One group commit and one slice of compaction. Returns whether there was anything to do.
     fn step(&mut self) -> Result<bool, LogError> {
-        let polled = self.node.with_replica(|r| (r.poll_journal(), r.table().usage()));
-        let (changes, usage) = polled.expect("a replica with a log keeps running");
-        let mut written = 0;
-        if let Some(Changes { entries, pedigree, position }) = changes {
-            written = self.append(&entries)?;
-            self.pedigree = pedigree.or(self.pedigree);
-            pedigree.map_or(Ok(()), |pedigree| self.log.append(&encode_pedigree(pedigree)))?;
+        let Some((changes, usage)) = self.source.changes() else { return Ok(true) };
+        // What a retired replica held must leave its disk too.
+        let is_erasure =
+            |r: &Record| matches!(r, Record::Note(note) if note.forget == Forget::Everything);
+        let must_compact = changes.records.iter().any(is_erasure);
+        let mut position = changes.position;
+        let written = self.append(changes.records)?.iter().sum::<usize>();
+        let limit = (live_bytes(usage) * COMPACT_AT_PERCENT / 100).max(SMALL_LOG_BYTES);
+        if written > 0 {
             self.log.sync()?;
             self.report_durable(position);
         }
-        let limit = (live_bytes(usage) * COMPACT_AT_PERCENT / 100).max(SMALL_LOG_BYTES);
-        if !self.log.is_compacting() && self.log.disk_bytes() > limit {
+        if !self.log.is_compacting()
+            && (must_compact || self.log.disk_bytes() > limit + self.note_bytes)
+        {
             self.log.begin_compaction()?;
         }
-        let compacting = self.log.is_compacting();
-        if compacting {
-            self.compact(written * COPY_PACE)?;
+        let is_compacting = self.log.is_compacting();
+        if is_compacting {
+            let before = position;
+            self.compact(written * COPY_PACE, &mut position)?;
+            if position > before {
+                self.log.sync()?;
+            }
+            self.report_durable(position);
         }
-        Ok(written > 0 || compacting)
+        Ok(written > 0 || is_compacting)
     }
 
-    fn append(&mut self, entries: &[Entry]) -> Result<usize, LogError> {
-        let (mut record, mut written) = (Vec::new(), 0);
-        for (index, entry) in entries.iter().enumerate() {
-            encode(entry, &mut record);
-            if record.len() >= BATCH_BYTES || index + 1 == entries.len() {
-                self.log.append(&record)?;
-                written += record.len();
-                record.clear();
-            }
-        }
-        Ok(written)
+    /// Returns the size of each record of the log that it has made.
+    fn append(&mut self, records: Vec<Record>) -> Result<Vec<usize>, LogError> {
+        encode_records(records)
+            .map(|record| self.log.append(&record).map(|()| record.len()))
+            .collect()
     }
 
     /// Copies at least one range, and at least `quota` bytes.
-    fn compact(&mut self, quota: usize) -> Result<(), LogError> {
-        let (mut record, mut copied) = (Vec::new(), 0);
-        while copied <= quota {
-            record.clear();
-            let more = copy_range(self.node, &mut self.cursor, &mut record);
-            self.log.append(&record)?;
-            copied += record.len();
+    fn compact(&mut self, quota: usize, position: &mut Position) -> Result<(), LogError> {
+        let mut copied = 0;
+        while copied <= quota
+            && let Some((changes, more)) = self.source.next_piece()
+        {
+            *position = changes.position;
+            let ends_in_note = matches!(changes.records.last(), Some(Record::Note(_)));
+            let sizes = self.append(changes.records)?;
+            copied += sizes.iter().sum::<usize>();
             if !more {
-                self.cursor = None;
-                self.pedigree
-                    .map_or(Ok(()), |pedigree| self.log.append(&encode_pedigree(pedigree)))?;
-                self.log.finish_compaction()?;
-                break;
+                self.note_bytes =
+                    sizes.last().filter(|_| ends_in_note).map_or(0, |&size| size as u64);
+                return self.log.finish_compaction();
             }
         }
-        self.storage.set_disk_bytes(self.log.disk_bytes());
         Ok(())
     }
 
     fn report_durable(&self, position: Position) {
         self.storage.set_disk_bytes(self.log.disk_bytes());
-        self.node.with_replica(|replica| replica.handle_durable(position));
-        self.storage.synced.notify_waiters();
+        self.source.node.with_replica(|replica| replica.handle_durable(position));
+        self.source.node.synced.notify_waiters();
     }
 }
 

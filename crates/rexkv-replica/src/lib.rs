@@ -74,9 +74,7 @@ impl Server {
         let mut background = JoinSet::new();
         background.spawn(peers::keep_time(node.clone()));
         background.spawn(report::narrate(node.clone()));
-        for peer in node.config.replicas().iter().filter(|&peer| peer != node.id) {
-            background.spawn(peers::maintain(node.clone(), peer));
-        }
+        background.spawn(peers::keep_links(node.clone()));
         if let Some(http) = http {
             background.spawn(rexkv_http::serve(http, node.clone()));
         }

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use rexkv_net::wire::{Admin, FromReplica};
 use rexkv_net::{Charter, LinkError, Preload};
-use rexkv_proto::message::{BATCH_ITEMS, Entry};
+use rexkv_proto::epoch::Place;
+use rexkv_proto::message::{BATCH_ITEMS, Entry, Outlook};
 use rexkv_proto::register::{Cell, Stored, Timestamp};
-use rexkv_proto::replica::{PROBE_INTERVAL, Setup, Start, hard_limit_bytes};
-use rexkv_proto::revival::Pedigree;
+use rexkv_proto::replica::{Memory, PROBE_INTERVAL, Setup, Start, hard_limit_bytes};
 use rexkv_proto::rules::Sound;
-use rexkv_proto::table::Table;
 use rexkv_proto::{Key, Replica, Value};
 
 use crate::node::{Node, Stage};
@@ -34,8 +33,8 @@ impl Node {
             return Err(LinkError::refused(reason));
         }
         self.endpoint.join(charter)?;
-        let is_hybrid = charter.layout().mode().reviver().is_some();
-        if is_hybrid
+        let recovers = charter.layout().mode().recovers();
+        if recovers
             && self.storage.is_some()
             && matches!(stage, Stage::Damaged { is_mix_up: false, .. })
         {
@@ -54,38 +53,35 @@ impl Node {
             }
             _ => None,
         };
-        let needs_disk = charter.layout().has_disk(self.id);
+        // Whether a replica that recovers keeps a log is for its epoch to say.
+        let needs_disk = !recovers && charter.layout().has_disk(self.id.seat());
         let damaged =
             |cause: &str| Stage::Damaged { cause: cause.into(), is_mix_up: true, remains: None };
         *stage = match table {
-            _ if needs_disk && self.storage.is_none() => {
-                damaged("this replica must keep a log, and its config has no `data_dir`")
-            }
-            Some(table) => self.running(charter, table, Pedigree::default(), Start::Genesis),
-            None if needs_disk && !is_hybrid => damaged("its log is missing"),
-            None => self.running(charter, self.empty_table(), Pedigree::default(), Start::Restart),
+            _ if needs_disk && self.storage.is_none() => damaged(NO_DATA_DIR),
+            Some(table) => self.running(charter, table.into(), Start::Genesis),
+            None if needs_disk => damaged("its log is missing"),
+            None => self.running(charter, self.empty_table().into(), Start::Restart),
         };
         self.announce();
         Ok(())
     }
 
-    pub fn running(
-        &self,
-        charter: &Charter,
-        table: Table,
-        pedigree: Pedigree,
-        start: Start,
-    ) -> Stage {
+    pub fn running(&self, charter: &Charter, memory: Memory, start: Start) -> Stage {
         let setup = Setup {
-            id: self.id,
+            member: self.id,
             nonce: self.endpoint.nonce(),
             layout: charter.layout(),
             quota_bytes: self.quota_bytes(),
             range_keys: BATCH_ITEMS as u32,
             probe_interval: PROBE_INTERVAL,
-            pedigree,
         };
-        Stage::Running(Box::new(Replica::new(setup, table, start, Sound, self.now())))
+        let mut replica = Box::new(Replica::new(setup, memory, start, Sound, self.now()));
+        self.endpoint.learn(replica.view().clone());
+        if self.endpoint.view().is_some_and(|view| view.place(self.id) == Place::Retired) {
+            replica.retire();
+        }
+        Stage::Running(replica)
     }
 
     pub async fn handle_admin(self: &Arc<Self>, command: Admin) -> Result<FromReplica, String> {
@@ -110,6 +106,15 @@ impl Node {
                 joined
                     .ok_or("it is in no cluster")?
                     .map_err(|error| format!("the revival is refused: {error}"))?;
+            }
+            Admin::Wish(wish) => {
+                let taken = self.with_replica(|replica| replica.handle_wish(self.now(), wish));
+                taken.ok_or("it is in no cluster")?.map_err(|error| error.to_string())?;
+            }
+            Admin::Founded => {
+                self.with_replica(|r| {
+                    r.handle_outlook(Outlook { is_new_cluster: true, ..r.outlook() })
+                });
             }
             Admin::Dump { after } => {
                 let range = self.with_replica(|r| r.table().range(after.as_ref(), BATCH_ITEMS));
@@ -156,7 +161,7 @@ impl Node {
         };
         let charter = self.endpoint.charter().ok_or("it has reached none of its peers yet")?;
         let layout = charter.layout();
-        if !layout.has_disk(self.id) {
+        if !layout.mode().recovers() && !layout.has_disk(self.id.seat()) {
             return Err("this replica keeps no log in this cluster: remove its `data_dir`".into());
         }
         if layout.read_quorum() == layout.replicas() {
@@ -174,21 +179,24 @@ impl Node {
             Ok(None) => {}
             Err(error) => return Err(format!("cannot set the damaged log aside: {error}")),
         }
-        let (mut table, mut start) = (self.empty_table(), Start::Refill);
+        let (mut memory, mut start) = (Memory::from(self.empty_table()), Start::Refill);
         if let (true, Stage::Damaged { remains, .. }) =
             (charter.layout().mode().recovers(), &mut *stage)
         {
             let remains = remains.take().filter(|remains| remains.0 == charter.record());
-            (table, start) = (remains.map_or(table, |remains| remains.1), Start::Restart);
+            (memory, start) = (remains.map_or(memory, |remains| remains.1), Start::Restart);
+            memory.pedigree.whole = false;
             // Nobody has asked for these, so nobody would clear them away.
             self.storage
                 .iter()
                 .for_each(|storage| storage.directory.keep_set_aside(SET_ASIDE_LOGS));
         }
-        *stage = self.running(charter, table, Pedigree::default(), start);
+        *stage = self.running(charter, memory, start);
         self.announce();
         Ok(())
     }
 }
 
+pub(crate) const NO_DATA_DIR: &str =
+    "this replica must keep a log, and its config has no `data_dir`";
 const NOT_FRESH: &str = "it is not a fresh replica that waits for init";

@@ -1,13 +1,15 @@
 //! What all of a replica's tasks share.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use rexkv_net::{Config, ConfigError, Endpoint, LinkError, Preload, Role, random_u64};
-use rexkv_proto::replica::Held;
+use rexkv_proto::epoch::{Place, View};
+use rexkv_proto::replica::{Held, Memory};
 use rexkv_proto::table::Table;
-use rexkv_proto::{Replica, ReplicaId, Time};
+use rexkv_proto::{MAX_REPLICAS, MemberId, Replica, Time};
 use tokio::sync::{Notify, watch};
 
 use crate::buffers::Buffers;
@@ -17,20 +19,22 @@ use crate::storage::Storage;
 
 #[derive(Debug)]
 pub(crate) struct Node {
-    pub id: ReplicaId,
+    pub id: MemberId,
     pub config: Config,
     pub endpoint: Endpoint,
     pub storage: Option<Storage>,
     pub draining: watch::Sender<bool>,
-    /// One for each peer link's writer.
+    /// For each seat, its link's writer.
     pub has_requests: Vec<Notify>,
     /// Wakes the timer and the narrator.
     pub changed: Notify,
+    /// Fires after each sync.
+    pub synced: Notify,
     pub counters: Counters,
     pub buffers: Buffers,
     quota_bytes: AtomicUsize,
     stage: Mutex<Stage>,
-    link_problems: Mutex<Vec<Option<LinkError>>>,
+    link_problems: Mutex<BTreeMap<MemberId, Option<LinkError>>>,
     origin: Instant,
 }
 
@@ -45,7 +49,7 @@ pub(crate) enum Stage {
         is_mix_up: bool,
         /// What the log holds before the damage, with its genesis record. It vouches for nothing,
         /// but is a cache, and all that a salvage would find.
-        remains: Option<Box<(Vec<u8>, Table)>>,
+        remains: Option<Box<(Vec<u8>, Memory)>>,
     },
     Running(Box<Replica>),
 }
@@ -66,8 +70,6 @@ impl Node {
             return Err(wrong_role(&config, endpoint.role()).into());
         };
         endpoint.try_evidence(&config)?;
-        let replicas = config.replicas();
-        let problem = |peer| (peer != id).then(|| LinkError::unreachable("no answer yet"));
         Ok(Self {
             id,
             storage: Storage::open(&config)?,
@@ -76,11 +78,12 @@ impl Node {
             config,
             endpoint,
             draining: watch::Sender::new(false),
-            has_requests: replicas.iter().map(|_| Notify::new()).collect(),
+            has_requests: (0..MAX_REPLICAS).map(|_| Notify::new()).collect(),
             changed: Notify::new(),
+            synced: Notify::new(),
             counters: Counters::default(),
             stage: Mutex::new(Stage::Waiting(None)),
-            link_problems: Mutex::new(replicas.iter().map(problem).collect()),
+            link_problems: Mutex::default(),
             origin: Instant::now(),
         })
     }
@@ -121,20 +124,23 @@ impl Node {
         self.stage.lock().expect("a replica must not go on with half-changed state")
     }
 
-    /// For each replica, why there is no link to it.
-    pub fn link_problems(&self) -> MutexGuard<'_, Vec<Option<LinkError>>> {
+    /// For each replica that has been dialled, why there is no link to it.
+    pub fn link_problems(&self) -> MutexGuard<'_, BTreeMap<MemberId, Option<LinkError>>> {
         self.link_problems.lock().expect("no panic can happen under this lock")
     }
 
     /// Gives the replica an input, and wakes whoever has work as a result.
     pub fn with_replica<T>(&self, input: impl FnOnce(&mut Replica) -> T) -> Option<T> {
         let Stage::Running(replica) = &mut *self.stage() else { return None };
-        let state =
-            |r: &Replica| (std::mem::discriminant(&r.condition()), r.is_writing_its_state());
+        let state = |r: &Replica| {
+            let condition = std::mem::discriminant(&r.condition());
+            (condition, r.is_writing_its_state(), r.is_ticking(), r.view().number)
+        };
         let before = state(replica);
         let output = input(replica);
         replica.due().iter().for_each(|peer| self.has_requests[peer.index()].notify_one());
         if before != state(replica) {
+            self.endpoint.learn(replica.view().clone());
             self.announce();
         } else if replica.has_unwritten_changes() {
             self.wake_disk();
@@ -142,9 +148,19 @@ impl Node {
         Some(output)
     }
 
-    /// The stage or the replica's condition is new.
+    /// A peer has shown its view, which is all that it tells a replica that has been retired.
+    pub fn follow(&self, view: Arc<View>) {
+        if view.place(self.id) == Place::Retired {
+            self.with_replica(Replica::retire);
+        }
+        self.endpoint.learn(view);
+    }
+
+    /// The stage, the replica's condition or its epoch is new.
     pub fn announce(&self) {
         self.changed.notify_waiters();
+        // An epoch that needs no log lets go of all that was held.
+        self.synced.notify_waiters();
         self.has_requests.iter().for_each(Notify::notify_one);
         self.wake_disk();
     }
@@ -152,7 +168,7 @@ impl Node {
     /// Waits until all that `held` relies on is on the disk.
     pub async fn release<T>(&self, mut held: Held<T>) -> T {
         loop {
-            let synced = self.storage.as_ref().map(|storage| storage.synced.notified());
+            let synced = self.synced.notified();
             let released = match &*self.stage() {
                 Stage::Running(replica) => replica.release(held),
                 Stage::Waiting(_) | Stage::Damaged { .. } => Err(held),
@@ -161,7 +177,7 @@ impl Node {
                 Ok(message) => return message,
                 Err(held) => held,
             };
-            synced.expect("only a replica with a disk holds replies back").await;
+            synced.await;
         }
     }
 

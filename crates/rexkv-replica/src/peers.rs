@@ -4,9 +4,11 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rexkv_net::wire::{FromReplica, ToReplica};
-use rexkv_net::{Backoff, Link, LinkError};
-use rexkv_proto::ReplicaId;
+use rexkv_net::wire::{FromReplica, TOO_OLD, ToReplica, Wire};
+use rexkv_net::{Backoff, Connected, Link, LinkError};
+use rexkv_proto::MemberId;
+use rexkv_proto::epoch::Place;
+use rexkv_proto::minutes::Stance;
 
 use crate::membership::Source;
 use crate::node::Node;
@@ -15,20 +17,29 @@ use crate::node::Node;
 /// a write shows that the other end is gone, and a recovery would otherwise wait on it for ever.
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
-pub(crate) async fn maintain(node: Arc<Node>, peer: ReplicaId) {
+pub(crate) async fn keep_links(node: Arc<Node>) {
+    node.endpoint.for_each_contact(|peer| maintain(node.clone(), peer)).await;
+}
+
+async fn maintain(node: Arc<Node>, peer: MemberId) {
+    if peer == node.id {
+        return;
+    }
     let mut backoff = Backoff::default();
     let mut logged = None;
     loop {
         let began = Instant::now();
         let Err(problem) = serve(&node, peer).await;
+        if node.endpoint.view().is_some_and(|view| view.place(node.id) == Place::Retired) {
+            return;
+        }
         if matches!(problem, LinkError::Refused(_)) && logged.as_ref() != Some(&problem) {
-            tracing::warn!(
-                "no link to replica {peer} ({}): {problem}",
-                node.endpoint.address(peer)
-            );
+            tracing::warn!("no link to {}: {problem}", node.endpoint.name(peer));
             logged = Some(problem.clone());
         }
-        node.link_problems()[peer.index()] = Some(problem);
+        let contacts = node.endpoint.contacts();
+        node.link_problems().retain(|id, _| contacts.contains(id));
+        node.link_problems().insert(peer, Some(problem));
         tokio::time::sleep(backoff.after(began.elapsed())).await;
     }
 }
@@ -49,19 +60,22 @@ pub(crate) async fn keep_time(node: Arc<Node>) {
     }
 }
 
-async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
+async fn serve(node: &Node, member: MemberId) -> Result<Infallible, LinkError> {
     let policy_changed = node.endpoint.policy_changed();
-    let (Link { mut reader, mut writer, wire }, charter) = node.endpoint.connect(peer).await?;
+    let Connected { link, charter, view } = node.endpoint.connect(member).await?;
+    let (Link { mut reader, mut writer, wire }, peer) = (link, member.seat());
     node.join(&charter, Source::Peer)?;
-    node.link_problems()[peer.index()] = None;
+    view.into_iter().for_each(|view| node.follow(view));
+    node.link_problems().insert(member, None);
     node.with_replica(|replica| replica.handle_connected(peer, wire));
 
     let receive = async {
         loop {
-            match reader.next().await? {
+            match reader.next::<FromReplica>().await?.unwrapped() {
                 FromReplica::Peer(reply) => {
                     node.with_replica(|replica| replica.handle_peer_reply(peer, reply));
                 }
+                FromReplica::View(view) => node.follow(view),
                 FromReplica::Status(_) => {}
                 other => return Err(LinkError::unexpected(other)),
             }
@@ -70,7 +84,12 @@ async fn serve(node: &Node, peer: ReplicaId) -> Result<Infallible, LinkError> {
     let send = async {
         loop {
             match node.with_replica(|replica| replica.poll_peer_request(peer)).flatten() {
-                Some(request) => writer.send(&ToReplica::Peer(request)).await?,
+                Some(request)
+                    if wire == Wire::V1 && request.minutes.stance != Stance::default() =>
+                {
+                    return Err(LinkError::refused(TOO_OLD));
+                }
+                Some(request) => writer.send(&ToReplica::from(request)).await?,
                 None => {
                     let work = node.has_requests[peer.index()].notified();
                     if tokio::time::timeout(HEARTBEAT, work).await.is_err() {

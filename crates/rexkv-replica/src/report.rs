@@ -8,6 +8,7 @@ use rexkv_net::status::{State, Status};
 use rexkv_proto::replica::{Condition, Progress};
 use rexkv_proto::{Mode, Replica, Reviver};
 
+use crate::membership::NO_DATA_DIR;
 use crate::node::{Node, Stage};
 use crate::systemd;
 use rexkv_http::{Metrics, Monitored};
@@ -31,13 +32,29 @@ impl Node {
                 (State::Damaged, format!("{cause}; `rexkv refill {}` refills it", self.id))
             }
             Stage::Running(replica) => {
-                let (usage, layout) = (replica.table().usage(), replica.setup().layout);
+                let (usage, layout) = (replica.table().usage(), replica.view().roster.layout());
                 (status.keys, status.tombstones) = (usage.keys, usage.tombstones);
                 status.memory_bytes = usage.bytes;
                 status.incarnation = replica.incarnation().number;
                 status.standing = Some(replica.table().standing());
-                status.candidate = replica.pedigree().map(|_| replica.candidate());
+                status.candidate = layout.mode().reviver().map(|_| replica.candidate());
+                (status.epoch, status.owes_collection) =
+                    (replica.view().number, replica.owes_collection());
+                status.collects_unasked = replica.collects_unasked();
+                status.has_old_clients = replica.outlook().has_old_clients;
                 match replica.condition() {
+                    Condition::Outside => (
+                        State::WaitingToJoin,
+                        "`rexkv members` has not made it a member yet".into(),
+                    ),
+                    Condition::Retired => (
+                        State::Retired,
+                        "it is no longer a member, and has erased its state; it can be stopped"
+                            .into(),
+                    ),
+                    _ if replica.keeps_log() && self.storage.is_none() => {
+                        (State::Damaged, NO_DATA_DIR.into())
+                    }
                     Condition::Active if replica.is_writing_its_state() => {
                         (State::Recovering, "writing its log".into())
                     }
@@ -63,11 +80,13 @@ impl Node {
         if *self.draining.borrow() {
             status.state = State::Draining;
         }
-        for (peer, problem) in self.config.replicas().iter().zip(self.link_problems().iter()) {
-            match problem {
-                Some(problem) => status.link_problems.push(format!("replica {peer}: {problem}")),
-                None if peer != self.id => status.linked.push(peer.into()),
-                None => {}
+        for peer in self.endpoint.contacts().into_iter().filter(|&peer| peer != self.id) {
+            match self.link_problems().get(&peer) {
+                Some(None) => status.linked.push(peer),
+                Some(Some(problem)) => {
+                    status.link_problems.push(format!("replica {peer}: {problem}"))
+                }
+                None => status.link_problems.push(format!("replica {peer}: no answer yet")),
             }
         }
         status
@@ -113,7 +132,7 @@ fn describe(
 /// Logs each change of state, and tells systemd.
 pub(crate) async fn narrate(node: Arc<Node>) {
     let (mut last, mut at) = (None, Instant::now());
-    let (mut was_behind, mut evidence_problem) = (false, None);
+    let (mut was_behind, mut evidence_problem, mut formed) = (false, None, 0);
     loop {
         let changed = node.changed.notified();
         let lag = node.with_replica(|replica| replica.repair_report().lag).unwrap_or(0);
@@ -121,6 +140,11 @@ pub(crate) async fn narrate(node: Arc<Node>) {
             (false, 1..) => tracing::info!("behind a peer by about {lag} changes; catching up"),
             (true, 0) => tracing::info!("level with its peers"),
             _ => {}
+        }
+        if let Some(view) = node.endpoint.view().filter(|view| view.formed > formed) {
+            formed = view.formed;
+            let rosters: Vec<String> = view.rosters().map(ToString::to_string).collect();
+            tracing::info!("epoch {formed}: the members are {}", rosters.join(", changing to "));
         }
         let problem = node.endpoint.evidence_problem();
         if let Some(new) = problem.as_ref().filter(|_| problem != evidence_problem) {
@@ -133,6 +157,9 @@ pub(crate) async fn narrate(node: Arc<Node>) {
             State::WaitingForInit => format!("waiting for init: {detail}"),
             _ => format!("{}: {detail}", state.name()),
         };
+        if let (State::Retired, Some(storage)) = (state, &node.storage) {
+            storage.directory.keep_set_aside(0);
+        }
         let due = last.as_ref().is_none_or(|(last_state, last_text)| {
             *last_state != state || (*last_text != text && at.elapsed() >= PROGRESS_INTERVAL)
         });
@@ -179,7 +206,23 @@ impl Monitored for Node {
         if let Some(bytes) = status.disk_bytes {
             metrics.gauge("disk_bytes", "Size of the sealed log", bytes);
         }
-        if let Some(layout) = charter.map(|charter| charter.layout()) {
+        if let Some(view) = self.endpoint.view() {
+            let layout = view.roster.layout();
+            metrics.gauge(
+                "epoch",
+                "Rises with each change of members and each collection",
+                status.epoch,
+            );
+            metrics.gauge(
+                "members_changing",
+                "1 while the members change",
+                view.next.is_some().into(),
+            );
+            metrics.gauge(
+                "collects",
+                "1 if tombstones are collected unasked",
+                status.collects_unasked.into(),
+            );
             let mode = [(layout.mode().name(), 1)];
             metrics.gauges("mode", "1 for the cluster's mode", "mode", mode);
             metrics.gauge("replicas", "Size of the cluster", layout.replicas() as u64);

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rexkv_net::{Config, Role};
+use rexkv_proto::MAX_REPLICAS;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
@@ -20,7 +21,7 @@ pub(crate) struct Seats {
     /// The most connections that have no seat yet.
     pub strangers: usize,
     open: Arc<Semaphore>,
-    /// For each peer and then for the admin, the links in its reserved seats, oldest first.
+    /// For each peer's seat and then for the admin, the links in its reserved seats, oldest first.
     reserved: Mutex<Vec<VecDeque<Weak<Notify>>>>,
 }
 
@@ -35,7 +36,7 @@ pub(crate) enum Seat {
 
 impl Seats {
     pub fn new(config: &Config) -> Self {
-        let (replicas, wanted) = (config.peers.len(), config.replica.max_connections);
+        let (replicas, wanted) = (config.peers.count(), config.replica.max_connections);
         let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize);
         let kept =
             OWN_FILES + rexkv_http::CONNECTIONS + ADMIN_LINKS + (1 + LINKS_PER_PEER) * replicas;
@@ -48,7 +49,7 @@ impl Seats {
                  `max_connections` is {wanted}"
             );
         }
-        let reserved = Mutex::new(vec![VecDeque::new(); replicas + 1]);
+        let reserved = Mutex::new(vec![VecDeque::new(); MAX_REPLICAS + 1]);
         Self { strangers, open: Arc::new(Semaphore::new(open)), reserved }
     }
 
@@ -62,7 +63,7 @@ impl Seats {
             Role::Client(_) => return open(),
             Role::Admin => (reserved.last_mut()?, ADMIN_LINKS),
             Role::Replica(id) => {
-                (reserved.split_last_mut()?.1.get_mut(id.index())?, LINKS_PER_PEER)
+                (reserved.split_last_mut()?.1.get_mut(id.seat().index())?, LINKS_PER_PEER)
             }
         };
         links.retain(|link| link.strong_count() > 0);

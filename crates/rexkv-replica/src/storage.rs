@@ -17,8 +17,6 @@ use crate::log::{Directory, LogError, Shortage};
 pub(crate) struct Storage {
     pub directory: Directory,
     pub shortage: Shortage,
-    /// Fires after each sync.
-    pub synced: Notify,
     pub secret: Secret,
     thread: OnceLock<Thread>,
     stopping: AtomicBool,
@@ -45,7 +43,6 @@ impl Storage {
             secret: secret.map_err(|error| config.error(format!("bad sealing key: {error}")))?,
             directory: directory.patient(shortage.clone()),
             shortage,
-            synced: Notify::new(),
             thread: OnceLock::new(),
             stopping: AtomicBool::new(false),
             disk_bytes: AtomicU64::new(0),

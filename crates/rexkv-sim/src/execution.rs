@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use rexkv_proto::{ReplicaSet, Time};
 use rexkv_proto::retransmit::TICK;
+use rexkv_proto::{ReplicaSet, Time};
 
 use crate::transcript::Transcript;
 use crate::world::{Broken, Cast, Envelope, Event, Node, Violation, World};

@@ -14,10 +14,11 @@ pub const A: Node = Node::Client(0);
 pub const B: Node = Node::Client(1);
 pub const C: Node = Node::Client(2);
 
-/// All operations are on one key, `x`.
 #[derive(Debug)]
 pub struct Script {
     pub execution: Execution,
+    /// What operations are on. It is `x` until the script says otherwise.
+    pub key: Key,
     boots: u64,
 }
 
@@ -52,7 +53,7 @@ impl Script {
     pub fn new(replicas: usize, mode: Mode, flaw: Option<Flaw>) -> Self {
         let layout = Layout::new(replicas, mode).expect("a script's layout is valid");
         let cast = Cast::new(layout, Planted(flaw), 3);
-        Self { execution: Execution::narrated(cast), boots: 0 }
+        Self { execution: Execution::narrated(cast), key: key("x"), boots: 0 }
     }
 
     pub fn say(&mut self, caption: &str) {
@@ -62,6 +63,11 @@ impl Script {
     /// Tells of `part` with a caption in place of its messages.
     pub fn briefly(&mut self, caption: &str, part: impl FnOnce(&mut Self)) {
         self.say(caption);
+        self.silently(part);
+    }
+
+    /// Tells of what `part` brings about, but not of its messages.
+    pub fn silently(&mut self, part: impl FnOnce(&mut Self)) {
         let told = self.transcript().lines.len();
         part(self);
         let mut rest = self.transcript().lines.split_off(told);
@@ -70,15 +76,19 @@ impl Script {
     }
 
     pub fn write(&mut self, client: Node, value: &str) {
-        self.submit(client, Operation::Write(key(), Value::new(value.as_bytes()).ok()));
+        self.submit(client, Operation::Write(self.key.clone(), Value::new(value.as_bytes()).ok()));
+    }
+
+    pub fn delete(&mut self, client: Node) {
+        self.submit(client, Operation::Write(self.key.clone(), None));
     }
 
     pub fn read(&mut self, client: Node) {
-        self.submit(client, Operation::Read(key()));
+        self.submit(client, Operation::Read(self.key.clone()));
     }
 
     pub fn update(&mut self, client: Node, change: Change) {
-        self.submit(client, Operation::Update(key(), change));
+        self.submit(client, Operation::Update(self.key.clone(), change));
     }
 
     pub fn crash(&mut self, node: Node) {
@@ -106,9 +116,10 @@ impl Script {
     /// The admin surveys `members`, and tells the first of them to revive.
     pub fn revive(&mut self, members: &[Node]) {
         let slots: Vec<Slot> = members.iter().filter_map(|member| member.slot()).collect();
-        let revival =
-            self.execution.world.plan_revival(&slots).expect("the admin sees no obstacle");
-        self.event(Event::Revive(slots[0], revival));
+        match self.execution.world.plan_revival(&slots) {
+            Some(revival) => self.event(Event::Revive(slots[0], revival)),
+            None => self.say("The revival is refused."),
+        }
     }
 
     /// The last request that `asker` has sent to `replica`, to be delivered later.
@@ -187,7 +198,7 @@ impl Script {
         self.event(Event::Submit { client, operation, deadline: Time::MAX });
     }
 
-    fn event(&mut self, event: Event) {
+    pub fn event(&mut self, event: Event) {
         self.execution.step(Step::Event(event));
     }
 
@@ -196,6 +207,6 @@ impl Script {
     }
 }
 
-fn key() -> Key {
-    Key::new(b"x").expect("one byte is a key")
+pub fn key(name: &str) -> Key {
+    Key::new(name.as_bytes()).expect("a script's key is valid")
 }

@@ -103,7 +103,8 @@ fn conclude(execution: &mut Execution, broken: Broken) {
 
 fn has_quorums(world: &World) -> bool {
     let quorums = world.epoch().view.quorums(Sound);
-    let seats = |test: fn(&&Host) -> bool| world.hosts().filter(test).map(|host| host.slot.id).collect();
+    let seats =
+        |test: fn(&&Host) -> bool| world.hosts().filter(test).map(|host| host.slot.id).collect();
     quorums.read.is_met_by(seats(|host| host.is_active()))
         && quorums.write.is_met_by(seats(|host| host.replica.is_some()))
 }

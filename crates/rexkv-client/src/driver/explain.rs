@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
+use rexkv_proto::ReplicaId;
 use rexkv_proto::client::{Cause, Change, Failure, Operation};
-use rexkv_proto::{ReplicaId, ReplicaSet};
 
 use super::{Shared, State};
 use crate::{Error, ErrorKind};
@@ -39,10 +39,10 @@ impl Verb {
 impl Shared {
     pub(super) fn explain(&self, verb: Verb, failure: Failure) -> Error {
         let state = self.lock();
-        let (replicas, needed) = (state.problems.len(), failure.needed);
+        let (replicas, needed) = (self.endpoint.contacts().len(), failure.needed);
         let (kind, reason) = match failure.cause {
             Cause::NoQuorum => {
-                let refused = state.refusals() + needed > replicas;
+                let refused = state.refusals().len() + needed > replicas;
                 let answered = failure.answered.len();
                 let reason =
                     format!("{answered} of {replicas} replicas answered, and it takes {needed}");
@@ -50,8 +50,8 @@ impl Shared {
             }
             Cause::Full => {
                 let advice = "the store is full; raise `memory_quota` on the replicas and run \
-                              `rexkv reload`, or delete large values (a deleted key still takes \
-                              about 200 bytes)";
+                              `rexkv reload`, or delete keys (each still takes about 200 bytes \
+                              until `rexkv collect`)";
                 (ErrorKind::Full, advice.into())
             }
             Cause::Denied => {
@@ -68,6 +68,9 @@ impl Shared {
             }
             Cause::Contended => {
                 (ErrorKind::Unavailable, "other clients kept updating the same key".into())
+            }
+            Cause::Collected => {
+                (ErrorKind::Unavailable, "it was held up while deleted keys were collected".into())
             }
             Cause::Overtaken => {
                 (ErrorKind::Unavailable, "other changes overtook it before it was confirmed".into())
@@ -86,7 +89,7 @@ impl Shared {
                 _ => Some("no answer"),
             });
         }
-        let reviver = self.endpoint.charter().and_then(|charter| charter.layout().mode().reviver());
+        let reviver = self.endpoint.view().and_then(|view| view.roster.layout().mode().reviver());
         if reviver.is_some()
             && failure.cause == Cause::NoQuorum
             && failure.not_ready.len() + needed > replicas
@@ -104,7 +107,7 @@ impl Shared {
         }
         let mut message = format!("{}: no replica of the pinned cluster answered", verb.failed());
         self.describe_replicas(&state, &mut message, |_| None);
-        let refused = state.refusals() > 0;
+        let refused = !state.refusals().is_empty();
         Error::new(if refused { ErrorKind::Refused } else { ErrorKind::Unavailable }, message)
     }
 
@@ -115,10 +118,13 @@ impl Shared {
         message: &mut String,
         remark: impl Fn(ReplicaId) -> Option<&'static str>,
     ) {
-        for (id, problem) in ReplicaSet::first(state.problems.len()).iter().zip(&state.problems) {
-            let problem = problem.as_ref().map(ToString::to_string);
-            if let Some(text) = problem.as_deref().or(remark(id)) {
-                _ = write!(message, "\n  replica {id} ({}): {text}", self.endpoint.address(id));
+        for id in self.endpoint.contacts() {
+            let problem = match state.problems.get(&id) {
+                Some(problem) => problem.as_ref().map(ToString::to_string),
+                None => Some("no answer yet".into()),
+            };
+            if let Some(text) = problem.as_deref().or(remark(id.seat())) {
+                _ = write!(message, "\n  {}: {text}", self.endpoint.name(id));
             }
         }
     }

@@ -5,33 +5,36 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use rexkv_net::wire::{FromReplica, ToReplica};
-use rexkv_net::{Backoff, Link, LinkError};
-use rexkv_proto::ReplicaId;
+use rexkv_net::{Backoff, Connected, Link, LinkError};
+use rexkv_proto::MemberId;
+use rexkv_proto::epoch::View;
 use tokio::time::Instant;
 
 use super::Shared;
 
-pub(super) async fn maintain(shared: Arc<Shared>, id: ReplicaId) {
+pub(super) async fn maintain(shared: Arc<Shared>, id: MemberId) {
     let mut backoff = Backoff::default();
     loop {
         let began = Instant::now();
         let Err(problem) = serve(&shared, id).await;
-        shared.lock().problems[id.index()] = Some(problem);
+        shared.lock().problems.insert(id, Some(problem));
         shared.link_changed.notify_waiters();
         tokio::time::sleep(backoff.after(began.elapsed())).await;
     }
 }
 
-async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> {
+async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkError> {
     shared.check_revivals()?;
     let policy_changed = shared.endpoint.policy_changed();
-    let (Link { mut reader, mut writer, .. }, charter) = shared.endpoint.connect(id).await?;
+    let Connected { link, charter, view } = shared.endpoint.connect(member).await?;
+    let (Link { mut reader, mut writer, .. }, id) = (link, member.seat());
     {
         let mut state = shared.lock();
         state.learn_layout(charter.layout());
-        state.problems[id.index()] = None;
+        state.problems.insert(member, None);
     }
     shared.endpoint.join(&charter)?;
+    view.into_iter().for_each(|view| shared.follow(view));
     shared.with_machine(|machine| machine.handle_connected(id));
     shared.link_changed.notify_waiters();
 
@@ -46,6 +49,7 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
                     }
                     shared.with_machine(|machine| machine.handle_reply(shared.now(), id, reply));
                 }
+                FromReplica::View(view) => shared.follow(view),
                 other => return Err(LinkError::unexpected(other)),
             }
         }
@@ -59,7 +63,7 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
                 state.machine.as_mut().and_then(|machine| machine.poll_request(id))
             };
             match request {
-                Some(request) => writer.send(&ToReplica::Request(request)).await?,
+                Some(request) => writer.send(&ToReplica::from(request)).await?,
                 None => shared.has_requests[id.index()].notified().await,
             }
         }
@@ -73,6 +77,14 @@ async fn serve(shared: &Shared, id: ReplicaId) -> Result<Infallible, LinkError> 
 }
 
 impl Shared {
+    /// The links to newcomers open as the endpoint learns of them, and those to the retired close.
+    fn follow(&self, view: Arc<View>) {
+        self.with_machine(|machine| machine.handle_view(self.now(), view.clone()));
+        self.endpoint.learn(view);
+        let contacts = self.endpoint.contacts();
+        self.lock().problems.retain(|id, _| contacts.contains(id));
+    }
+
     /// Once it has failed it always does, so the client never goes back to replicas from before.
     fn check_revivals(&self) -> Result<(), LinkError> {
         match (self.revivals.load(Ordering::Relaxed), self.max_revivals) {

@@ -3,6 +3,7 @@
 mod explain;
 mod link;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use rexkv_net::{Config, ConfigError, Endpoint, LinkError, random_u64};
 use rexkv_proto::client::{Failure, Operation, Outcome, Seed};
 use rexkv_proto::rules::Sound;
-use rexkv_proto::{Access, Layout, ReplicaSet, Time};
+use rexkv_proto::{Access, Layout, MAX_REPLICAS, MemberId, ReplicaSet, Time};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
@@ -39,7 +40,7 @@ struct Shared {
     /// The most that a reply has shown, once that is too many.
     revivals: AtomicU64,
     state: Mutex<State>,
-    /// One for each link's writer.
+    /// For each seat, its link's writer.
     has_requests: Vec<Notify>,
     timer_moved: Notify,
     link_changed: Notify,
@@ -49,8 +50,8 @@ struct Shared {
 struct State {
     /// Absent until a replica has shown the genesis record, which gives the quorum sizes.
     machine: Option<Machine>,
-    /// For each replica, why there is no link to it.
-    problems: Vec<Option<LinkError>>,
+    /// For each replica that has been dialled, why there is no link to it.
+    problems: BTreeMap<MemberId, Option<LinkError>>,
     /// The links whose writers have been woken and have not looked yet.
     woken: ReplicaSet,
     /// When the timer task wakes next.
@@ -70,10 +71,9 @@ impl Driver {
                 "it pins no cluster: run `rexkv init`, or set `cluster` to the id that it printed",
             ));
         }
-        let replicas = config.replicas();
         let state = State {
             machine: None,
-            problems: vec![Some(LinkError::unreachable("no answer yet")); replicas.len()],
+            problems: BTreeMap::new(),
             woken: ReplicaSet::EMPTY,
             alarm: None,
             stopped: false,
@@ -85,15 +85,16 @@ impl Driver {
             max_revivals: config.max_revivals.unwrap_or(u64::MAX),
             revivals: AtomicU64::new(0),
             state: Mutex::new(state),
-            has_requests: replicas.iter().map(|_| Notify::new()).collect(),
+            has_requests: (0..MAX_REPLICAS).map(|_| Notify::new()).collect(),
             timer_moved: Notify::new(),
             link_changed: Notify::new(),
         });
         let mut tasks = JoinSet::new();
         tasks.spawn(Timer(shared.clone()).run());
-        for id in replicas.iter() {
-            tasks.spawn(link::maintain(shared.clone(), id));
-        }
+        let links = shared.clone();
+        tasks.spawn(async move {
+            links.endpoint.for_each_contact(|id| link::maintain(links.clone(), id)).await;
+        });
         Ok(Self { shared, _tasks: tasks })
     }
 
@@ -159,7 +160,7 @@ impl Shared {
                 let state = self.lock();
                 state.machine.is_some()
                     || state.stopped
-                    || 2 * state.refusals() > state.problems.len()
+                    || 2 * state.refusals().len() > self.endpoint.contacts().len()
             };
             if over || timeout_at(self.origin + deadline, changed).await.is_err() {
                 return;
@@ -176,11 +177,10 @@ impl State {
         }
     }
 
-    fn refusals(&self) -> usize {
-        self.problems
-            .iter()
-            .filter(|problem| matches!(problem, Some(LinkError::Refused(_))))
-            .count()
+    fn refusals(&self) -> ReplicaSet {
+        let refused =
+            self.problems.iter().filter(|(_, why)| matches!(why, Some(LinkError::Refused(_))));
+        refused.map(|(id, _)| id.seat()).collect()
     }
 }
 
@@ -203,9 +203,9 @@ impl Timer {
                 state.alarm = None;
                 state.refusals()
             };
-            let layout = shared.endpoint.charter().map(|charter| charter.layout());
-            let hopeless = layout.is_some_and(|l| refusals + l.read_quorum() > l.replicas());
             shared.with_machine(|machine| {
+                let quorums = machine.view().quorums(Sound);
+                let hopeless = !quorums.read.is_met_by(quorums.all() - refusals);
                 if hopeless { machine.abandon() } else { machine.handle_timeout(shared.now()) }
             });
         }

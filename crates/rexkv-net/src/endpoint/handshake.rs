@@ -4,7 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rexkv_proto::{BootNonce, ReplicaId};
+use rexkv_proto::epoch::View;
+use rexkv_proto::{BootNonce, MemberId};
 use rustls::ConnectionCommon;
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
@@ -14,7 +15,7 @@ use tokio::sync::Semaphore;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{Endpoint, Link, LinkError, announcing, attestation_error};
-use crate::wire::{FromReplica, Greeting, Hello, VERSIONS, Welcome, Wire};
+use crate::wire::{FromReplica, Greeting, Hello, TOO_OLD, ToReplica, VERSIONS, Welcome, Wire};
 use crate::{Charter, ClusterId, Config, ConfigError, Role};
 use rexkv_attest::{Binding, Claims, Role as End, Verifier};
 
@@ -32,9 +33,19 @@ const EXPORTER_LABEL: &[u8] = b"EXPORTER-rexkv-attestation";
 #[derive(Debug)]
 pub struct Dialed {
     pub welcome: Welcome,
-    to: ReplicaId,
+    /// Nobody may believe it before the replica's evidence is checked.
+    pub view: Option<Arc<View>>,
+    to: MemberId,
     exporter: [u8; 32],
     link: Link,
+}
+
+/// A link to a replica of the pinned cluster.
+#[derive(Debug)]
+pub struct Connected {
+    pub link: Link,
+    pub charter: Arc<Charter>,
+    pub view: Option<Arc<View>>,
 }
 
 #[derive(Debug)]
@@ -47,20 +58,30 @@ pub struct Accepted {
 }
 
 impl Endpoint {
-    /// Dials a replica and checks its cluster and evidence. The caller may then join that cluster.
-    pub async fn connect(&self, to: ReplicaId) -> Result<(Link, Arc<Charter>), LinkError> {
+    /// Dials a replica and checks its cluster and evidence. The caller may then join that
+    /// cluster, and learn the replica's view.
+    pub async fn connect(&self, to: MemberId) -> Result<Connected, LinkError> {
         let dialed = self.dial(to).await?;
         let Some(record) = &dialed.welcome.record else {
+            if let (Some(charter), Role::Replica(_), Wire::V2) =
+                (self.charter(), &self.role, dialed.link.wire)
+            {
+                let introduction = ToReplica::Introduce(charter.record().to_vec());
+                self.open(dialed, None).await?.writer.send(&introduction).await?;
+            }
             return Err(LinkError::unreachable("it belongs to no cluster: waiting for init"));
         };
         let charter = self.recognise(record, false)?;
         self.verify(&dialed, &charter).await?;
-        Ok((self.open(dialed, Some(charter.id())).await?, charter))
+        let view = dialed.view.clone();
+        Ok(Connected { link: self.open(dialed, Some(charter.id())).await?, charter, view })
     }
 
-    pub async fn dial(&self, to: ReplicaId) -> Result<Dialed, LinkError> {
-        let settings = self.settings();
-        let connecting = async { Ok(TcpStream::connect(settings.peers[to.index()].pair()).await?) };
+    pub async fn dial(&self, to: impl Into<MemberId>) -> Result<Dialed, LinkError> {
+        let (settings, to) = (self.settings(), to.into());
+        let address =
+            self.address(to).ok_or_else(|| LinkError::unreachable("`peers` does not list it"))?;
+        let connecting = async { Ok(TcpStream::connect(address.pair()).await?) };
         let socket = within(CONNECT_TIME, connecting).await?;
         let name = ServerName::from(socket.peer_addr()?.ip());
         within(HANDSHAKE_TIME, async {
@@ -81,7 +102,11 @@ impl Endpoint {
                         refusal => refusal,
                     }
                 })?;
-            Ok(Dialed { welcome, to, exporter, link })
+            let view = match wire {
+                Wire::V1 => None,
+                Wire::V2 => link.reader.next_within(HANDSHAKE_BYTES).await?,
+            };
+            Ok(Dialed { welcome, view, to, exporter, link })
         })
         .await
     }
@@ -105,7 +130,10 @@ impl Endpoint {
     ) -> Result<Link, LinkError> {
         let Dialed { mut link, exporter, .. } = dialed;
         within(HANDSHAKE_TIME, async {
-            let evidence = self.present(End::Dialling, exporter, &self.peer_jobs).await?;
+            let evidence = match cluster {
+                Some(_) => self.present(End::Dialling, exporter, &self.peer_jobs).await?,
+                None => None,
+            };
             let evidence = evidence.map(|evidence| (self.nonce, evidence));
             Ok(link.writer.send(&Hello { cluster, evidence }).await?)
         })
@@ -124,7 +152,11 @@ impl Endpoint {
             let stream = acceptor.accept(tune(socket)?).await?;
             let (role, wire, exporter) = identify(stream.get_ref().1)?;
             let mut link = Link::new(stream.into(), wire);
-            let role = match role {
+            let view = self.view().filter(|view| view.number > 0);
+            let role = match role.and_then(|role| match (wire, &view) {
+                (Wire::V1, Some(_)) => Err(TOO_OLD.into()),
+                _ => Ok(role),
+            }) {
                 Ok(role) => role,
                 Err(reason) => {
                     link.writer.send(&Greeting::Err(reason.clone())).await?;
@@ -143,7 +175,11 @@ impl Endpoint {
             }
             let evidence = evidence?;
             let welcome = Welcome { nonce: self.nonce, record, evidence };
-            link.writer.send(&Greeting::Ok(welcome)).await?;
+            link.writer.push(&Greeting::Ok(welcome));
+            if wire == Wire::V2 {
+                link.writer.push(&view);
+            }
+            link.writer.flush().await?;
 
             let hello: Hello = link.reader.next_within(HANDSHAKE_BYTES).await?;
             let shared = charter.filter(|charter| Some(charter.id()) == hello.cluster);
@@ -223,8 +259,8 @@ async fn off_path<T: Send + 'static>(
     job.await.map_err(LinkError::unreachable)
 }
 
-fn binding(role: End, id: ReplicaId, nonce: BootNonce, exporter: [u8; 32]) -> Binding {
-    Binding { role, replica: id.into(), boot_nonce: nonce.0, exporter }
+fn binding(role: End, id: MemberId, nonce: BootNonce, exporter: [u8; 32]) -> Binding {
+    Binding { role, replica: id.seat().into(), boot_nonce: nonce.0, exporter }
 }
 
 /// The other end's role or what is wrong with it, the version, and the value that names this

@@ -7,18 +7,20 @@
 //!    |---- Hello: cluster id, evidence -------------->|   the replica checks id and evidence
 //! ```
 
+mod directory;
 mod handshake;
 mod link;
 
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
 
-use rexkv_proto::{BootNonce, ReplicaId};
+use rexkv_proto::BootNonce;
+use rexkv_proto::epoch::View;
 use tokio::sync::{Semaphore, watch};
 
-pub use self::handshake::{Accepted, Dialed};
+pub use self::handshake::{Accepted, Connected, Dialed};
 pub use self::link::{Backoff, Link, LinkError};
 use crate::tls::Tls;
-use crate::{Address, Charter, ClusterId, Config, ConfigError, Role};
+use crate::{Charter, ClusterId, Config, ConfigError, Peers, Role};
 use rexkv_attest::{Amendment, Attester};
 use rexkv_files::read_text;
 
@@ -34,6 +36,7 @@ pub struct Endpoint {
     charter: OnceLock<Arc<Charter>>,
     /// Until then, handshakes share this one, so that an amendment which one learns binds them all.
     candidate: Mutex<Option<Arc<Charter>>>,
+    view: watch::Sender<Option<Arc<View>>>,
     settings: RwLock<Arc<Settings>>,
     /// Links between replicas have a pool of their own, so that clients cannot hold up a recovery.
     peer_jobs: Arc<Semaphore>,
@@ -46,7 +49,7 @@ pub struct Endpoint {
 #[derive(Debug)]
 struct Settings {
     tls: Tls,
-    peers: Vec<Address>,
+    peers: Peers,
     amendment: Option<Amendment>,
     attester: Option<Arc<Attester>>,
 }
@@ -61,6 +64,7 @@ impl Endpoint {
             charter: OnceLock::new(),
             settings: RwLock::new(Arc::new(settings)),
             candidate: Mutex::new(None),
+            view: watch::Sender::new(None),
             peer_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
             client_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
             amended: watch::Sender::new(()),
@@ -74,7 +78,8 @@ impl Endpoint {
         if settings.tls.role != self.role {
             return Err(config.error(format!("the certificate must still be for {}", self.role)));
         }
-        if settings.peers.len() != self.settings().peers.len() {
+        let (new, old) = (&settings.peers, &self.settings().peers);
+        if new.are_founders() && old.are_founders() && new.count() != old.count() {
             return Err(config.error("`peers` must still list the same number of replicas"));
         }
         if let Some(charter) = self.charter() {
@@ -82,6 +87,8 @@ impl Endpoint {
             amending.map_err(|problem| config.error(problem))?;
         }
         *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
+        // The contacts may be others now.
+        self.view.send_modify(|_| {});
         Ok(())
     }
 
@@ -95,10 +102,6 @@ impl Endpoint {
 
     pub fn pin(&self) -> Option<ClusterId> {
         self.pin
-    }
-
-    pub fn address(&self, of: ReplicaId) -> Address {
-        self.settings().peers[of.index()].clone()
     }
 
     /// When this process's certificate expires, in seconds since 1970.
@@ -133,8 +136,8 @@ impl Endpoint {
             None => Arc::new(Charter::parse(record.to_vec()).map_err(LinkError::refused)?),
         };
         let (settings, replicas) = (self.settings(), charter.layout().replicas());
-        if replicas != settings.peers.len() {
-            let listed = settings.peers.len();
+        if settings.peers.are_founders() && replicas != settings.peers.count() {
+            let listed = settings.peers.count();
             return Err(LinkError::refused(format!(
                 "the cluster has {replicas} replicas, and `peers` lists {listed}"
             )));
@@ -149,6 +152,7 @@ impl Endpoint {
         if joined.id() != charter.id() {
             return Err(LinkError::wrong_cluster(charter.id(), joined.id()));
         }
+        self.learn(Arc::new(View::genesis(joined.layout())));
         // A reload may have brought an amendment since `recognise`. A bad one revokes nothing.
         _ = announcing(&self.amended, joined, || self.settings().amend(joined));
         Ok(())

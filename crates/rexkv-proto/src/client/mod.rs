@@ -321,7 +321,9 @@ impl<T> Task<T> {
         match &mut self.kind {
             Kind::Lane(lane) => lane.on_view(context, &self.round),
             Kind::Single { machine: Machine::Read(read), .. } => read.on_view(),
-            Kind::Single { machine: Machine::Write(write), .. } => write.on_view(context, &self.round),
+            Kind::Single { machine: Machine::Write(write), .. } => {
+                write.on_view(context, &self.round)
+            }
             Kind::Single { machine: Machine::List(list), .. } => {
                 **list = List::default();
                 Step::Repeat

@@ -223,12 +223,20 @@ impl<T> Lane<T> {
         if let Some(results) = self.resolve_doubts(context, round, &base) {
             self.results = results;
         } else {
-            self.results = self.apply_changes(&base, if context.rules.breaks(Flaw::VersionsRestart) { 0 } else { round.since });
+            self.results = self.apply_changes(
+                &base,
+                if context.rules.breaks(Flaw::VersionsRestart) { 0 } else { round.since },
+            );
             let Some((_, last)) = self.results.last() else { return self.next_ballot(context) };
             if last.version != base.version() {
                 (value, record.changes) = (last.after.clone(), last.version.changes);
                 record.add(ballot);
-                self.doubts.push(Attempt { epoch: round.since, ballot, timestamp, results: self.results.clone() });
+                self.doubts.push(Attempt {
+                    epoch: round.since,
+                    ballot,
+                    timestamp,
+                    results: self.results.clone(),
+                });
             } else if context.rules.breaks(Flaw::FailedCompareSkipsCommit) {
                 return self.commit(context, base.tag());
             }

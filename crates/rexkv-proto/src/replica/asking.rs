@@ -1,11 +1,11 @@
 //! A replica's requests to its peers: what is due to whom and when, and where each answer goes.
 
+use super::Replica;
 use super::recovery::Step;
 use super::state_read::StateRead;
 use super::sweep::Sweep;
-use super::Replica;
-use crate::minutes::Stance;
 use crate::message::{PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId};
+use crate::minutes::Stance;
 use crate::retransmit::TICK;
 use crate::rules::Rules;
 use crate::span::{Cut, Detail};
@@ -28,7 +28,10 @@ impl<R: Rules> Replica<R> {
             None => self.repair.due(),
         };
         let canvassing = self.steward.campaign.as_ref().map(|c| c.retransmission.unsent());
-        self.retransmission.unsent() | self.probes.unsent() | canvassing.unwrap_or_default() | sweeping
+        self.retransmission.unsent()
+            | self.probes.unsent()
+            | canvassing.unwrap_or_default()
+            | sweeping
     }
 
     /// Call it until it has no more.

@@ -88,11 +88,13 @@ impl<R: Rules> Replica<R> {
     }
 
     pub(super) fn consider_collection(&mut self) {
-        let is_crowded = self.is_crowded(if self.is_nearly_full() { CROWDED_WHEN_FULL } else { CROWDED });
+        let is_crowded =
+            self.is_crowded(if self.is_nearly_full() { CROWDED_WHEN_FULL } else { CROWDED });
         let is_due = is_crowded && self.collects_unasked() && self.is_first();
         if self.collector.pass.is_none() && (is_due || self.owes_collection()) {
             let (horizon, batch) = (self.view().number + 1, Keys::default());
-            let pass = Pass { horizon, ripe_at: None, cursor: usize::MAX, batch, has_spared: false };
+            let pass =
+                Pass { horizon, ripe_at: None, cursor: usize::MAX, batch, has_spared: false };
             self.collector.pass = Some(pass);
         }
     }
@@ -145,9 +147,11 @@ impl<R: Rules> Replica<R> {
     }
 
     pub(super) fn drop_condemned(&self, next: &mut Epoch, objections: &BTreeSet<u16>) {
-        let stays = |at: &u16| objections.contains(at) && !self.rules.breaks(Flaw::IgnoresObjections);
+        let stays =
+            |at: &u16| objections.contains(at) && !self.rules.breaks(Flaw::IgnoresObjections);
         let keys = (0..).zip(self.epoch.condemned.0.iter());
-        let keys: Arc<[Key]> = keys.filter(|(at, _)| !stays(at)).map(|(_, key)| key.clone()).collect();
+        let keys: Arc<[Key]> =
+            keys.filter(|(at, _)| !stays(at)).map(|(_, key)| key.clone()).collect();
         if !objections.is_empty() {
             self.rules.reached(Branch::KeySpared);
         }

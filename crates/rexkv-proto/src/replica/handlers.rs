@@ -137,12 +137,15 @@ impl<R: Rules> Replica<R> {
     }
 
     fn is_fenced(&self, epoch: u64, ask: &Ask) -> bool {
-        let is_late_write = epoch < self.view().number && matches!(ask, Ask::Write { .. });
         let is_condemned = !matches!(ask, Ask::List { .. })
             && self.epoch.condemned.contains(ask.subject())
             && !self.rules.breaks(Flaw::ServesCondemned);
-        let is_excused = is_late_write && self.rules.breaks(Flaw::AnswersOldEpochs);
-        is_condemned || (epoch != self.view().number && !is_excused)
+        let is_excused = match ask {
+            Ask::Write { .. } => self.rules.breaks(Flaw::AnswersOldEpochs),
+            Ask::Read { .. } => self.rules.breaks(Flaw::ReadsOldEpochs),
+            _ => false,
+        };
+        is_condemned || epoch > self.view().number || (epoch < self.view().number && !is_excused)
     }
 
     /// READ(TSVal).
@@ -290,7 +293,9 @@ impl<R: Rules> Replica<R> {
         let change = Entry { key, cell };
         let copy = self.journal.is_enabled().then(|| change.clone());
         let changed = self.table.merge(change);
-        copy.into_iter().filter(|_| changed).for_each(|copy| self.journal.push(Record::Entry(copy)));
+        copy.into_iter()
+            .filter(|_| changed)
+            .for_each(|copy| self.journal.push(Record::Entry(copy)));
         changed
     }
 }

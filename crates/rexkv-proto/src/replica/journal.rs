@@ -125,7 +125,8 @@ const BACKLOG_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Clone, Default, Hash)]
 pub(super) struct Journal {
-    enabled: bool,
+    /// Where the present log begins, if there is one.
+    start: Option<Position>,
     unwritten: Vec<Record>,
     unwritten_bytes: usize,
     latest: Position,
@@ -135,15 +136,19 @@ pub(super) struct Journal {
 impl Journal {
     /// A log that begins has the whole table to take in, and one that ends holds nothing up.
     pub fn set_enabled(&mut self, enabled: bool) {
-        if enabled != self.enabled {
+        if enabled != self.is_enabled() {
             let latest = Position(self.latest.0 + 1);
             let durable = if enabled { self.durable } else { latest };
-            *self = Self { enabled, latest, durable, ..Self::default() };
+            *self = Self { start: enabled.then_some(latest), latest, durable, ..Self::default() };
         }
     }
 
     pub fn is_enabled(&self) -> bool {
-        self.enabled
+        self.start.is_some()
+    }
+
+    pub fn start(&self) -> Option<Position> {
+        self.start
     }
 
     pub fn push(&mut self, record: Record) {

@@ -41,7 +41,10 @@ use crate::retransmit::{Retransmission, TICK};
 use crate::revival::{Pedigree, Revival};
 use crate::rules::{Branch, Flaw, Rules, Sound};
 use crate::table::Table;
-use crate::{BootNonce, CrashVector, Incarnation, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet, Time};
+use crate::{
+    BootNonce, CrashVector, Incarnation, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet,
+    Time,
+};
 
 /// How often an active replica asks its peers whether it has been superseded or is behind. Safety
 /// needs neither.
@@ -256,6 +259,11 @@ impl<R: Rules> Replica<R> {
         self.journal.is_enabled()
     }
 
+    /// Tells the log that is needed now from one that an earlier epoch needed.
+    pub fn log_start(&self) -> Option<Position> {
+        self.journal.start()
+    }
+
     /// What a new or compacted log must end with. A `durable` one has no notes.
     pub fn last_note(&self) -> Option<Note> {
         self.note_since(Stance::default(), Forget::Nothing)
@@ -305,7 +313,8 @@ impl<R: Rules> Replica<R> {
 
     fn update_journal(&mut self) {
         let (view, member) = (self.view(), self.setup.member);
-        let has_disk = |layout: Layout| layout.mode().reviver().is_some() || layout.has_disk(self.id);
+        let has_disk =
+            |layout: Layout| layout.mode().reviver().is_some() || layout.has_disk(self.id);
         let mut rosters = view.rosters().filter(|roster| roster.contains(member));
         let is_needed = rosters.any(|roster| has_disk(roster.layout()));
         drop(rosters);

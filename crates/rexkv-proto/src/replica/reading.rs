@@ -15,7 +15,11 @@ use crate::{CrashVector, MAX_REPLICAS, ReplicaId, ReplicaSet};
 
 impl<R: Rules> Replica<R> {
     pub(super) fn reading(&self) -> Option<&StateRead> {
-        if let Some(Step::ReadState(read)) = self.step() { Some(read) } else { self.handover.as_deref() }
+        if let Some(Step::ReadState(read)) = self.step() {
+            Some(read)
+        } else {
+            self.handover.as_deref()
+        }
     }
 
     pub(super) fn reading_mut(&mut self) -> Option<&mut StateRead> {
@@ -80,7 +84,8 @@ impl<R: Rules> Replica<R> {
     }
 
     fn merge_state(&mut self, entries: Vec<Entry>) {
-        let flaw = if self.is_active() { Flaw::HandoverOmitsPromises } else { Flaw::ForgetsPromises };
+        let flaw =
+            if self.is_active() { Flaw::HandoverOmitsPromises } else { Flaw::ForgetsPromises };
         let forgetful = self.rules.breaks(flaw);
         // A refill has no log until it has ended, and then writes its whole table.
         let logged = self.is_hybrid() && !self.rules.breaks(Flaw::ActiveBeforeSync);

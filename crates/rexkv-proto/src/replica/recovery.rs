@@ -210,7 +210,8 @@ impl<R: Rules> Replica<R> {
     pub(super) fn begin(&mut self, step: Step) {
         self.phase = Phase::Recovering(Box::new(step));
         self.repair.stop();
-        (self.handover, self.steward, self.collector) = (None, Default::default(), self.collector.stopped());
+        (self.handover, self.steward, self.collector) =
+            (None, Default::default(), self.collector.stopped());
         self.next_round();
     }
 

@@ -94,7 +94,9 @@ impl<R: Rules> Replica<R> {
         if !self.is_active() || self.view().next.is_some() {
             return;
         }
-        heard.retain(|&(id, _, candidate)| candidate.is_active && (self.peers() - self.plain_peers).contains(id));
+        heard.retain(|&(id, _, candidate)| {
+            candidate.is_active && (self.peers() - self.plain_peers).contains(id)
+        });
         let (repair, own, usage) = (&mut self.repair, self.table.standing(), self.table.usage());
         repair.report.lag = heard.iter().map(|&(_, other, _)| own.lag(other)).max().unwrap_or(0);
         repair.sweeps.iter_mut().for_each(|(_, sweep)| sweep.on_tick());

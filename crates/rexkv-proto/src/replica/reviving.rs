@@ -19,7 +19,7 @@ use crate::minutes::{Bid, Minutes, Stance};
 use crate::quorum::Quorum;
 use crate::revival::{Candidate, Pedigree, Revival, RevivalError};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{BootNonce, ReplicaId, ReplicaSet, Reviver};
+use crate::{ReplicaId, ReplicaSet, Reviver};
 
 impl<R: Rules> Replica<R> {
     pub fn candidate(&self) -> Candidate {
@@ -123,7 +123,7 @@ impl<R: Rules> Replica<R> {
         } else if self.may_have_ended() {
             return false;
         }
-        let bid = Some(Bid { round: revival.number, nonce: BootNonce::default() });
+        let bid = Some(Bid { round: revival.number, by: None });
         let stance = Stance { promise: bid, accepted: bid, ..self.stance() };
         self.hear(&Minutes { stance, epoch: None, proposal: Some(Arc::new(self.epoch.given_up())) })
     }

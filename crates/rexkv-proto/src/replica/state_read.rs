@@ -109,7 +109,8 @@ impl StateRead {
         if let Some(&(reached, _)) = reached.filter(|(reached, _)| **reached > self.settled) {
             self.settled = reached.clone();
         }
-        let fetched = done.first().map_or(&self.settled, |first| first.0).max(&self.settled).clone();
+        let fetched =
+            done.first().map_or(&self.settled, |first| first.0).max(&self.settled).clone();
         let lively = |donor: &&Donor| donor.sweep.silent_ticks < LEADER_TICKS;
         let leaders = standing().filter(lively).map(|donor| donor.id);
         self.leader = leaders.min_by_key(|&id| Some(id) != self.leader);

@@ -122,7 +122,7 @@ impl<R: Rules> Replica<R> {
                     return;
                 }
                 let round = stance.promise.map_or(1, |bid| bid.round.saturating_add(1));
-                self.vote(Bid { round, nonce: self.setup.nonce }, None);
+                self.vote(Bid { round, by: Some((self.id, self.setup.nonce)) }, None);
                 continue;
             };
             if stance.promise != Some(campaign.bid) {
@@ -149,7 +149,8 @@ impl<R: Rules> Replica<R> {
 
     pub(super) fn steward_probes(&mut self, active: ReplicaSet) {
         let present = active | ReplicaSet::only(self.id);
-        let has_quorum = self.view().next.iter().all(|next| next.quorums().write.is_met_by(present));
+        let has_quorum =
+            self.view().next.iter().all(|next| next.quorums().write.is_met_by(present));
         let steward = &mut self.steward;
         (steward.absent, steward.holds_back) = (self.quorums.all() - present, false);
         steward.probes = steward.probes.saturating_add(1);
@@ -162,7 +163,8 @@ impl<R: Rules> Replica<R> {
     pub(super) fn steward_ticks(&mut self) {
         let (peers, next) = (self.peers(), self.view().next.as_ref().map(|next| next.seats()));
         let Some(campaign) = &mut self.steward.campaign else { return };
-        let busy = next.filter(|_| !campaign.is_accepting).unwrap_or_default() - campaign.taken_over;
+        let busy =
+            next.filter(|_| !campaign.is_accepting).unwrap_or_default() - campaign.taken_over;
         campaign.retransmission.tick(peers - (campaign.tally.members() - busy));
     }
 
@@ -199,14 +201,16 @@ impl<R: Rules> Replica<R> {
         let is_unfinished = self.view().next.is_some()
             || !self.epoch.condemned.is_empty()
             || self.minutes.proposal.is_some();
-        let is_due = self.steward.has_floor || (self.steward.probes > PATIENT_PROBES && self.is_first());
+        let is_due =
+            self.steward.has_floor || (self.steward.probes > PATIENT_PROBES && self.is_first());
         self.advance_collector() || self.steward.wish.is_some() || (is_unfinished && is_due)
     }
 
     /// Casts this replica's own vote, and asks for the others'.
     fn vote(&mut self, bid: Bid, proposal: Option<Arc<Epoch>>) {
         let is_accepting = proposal.is_some();
-        let stance = Stance { promise: Some(bid), accepted: is_accepting.then_some(bid), ..self.stance() };
+        let stance =
+            Stance { promise: Some(bid), accepted: is_accepting.then_some(bid), ..self.stance() };
         self.hear(&Minutes { stance, epoch: None, proposal });
         self.round += 1;
         let mut campaign = Campaign {

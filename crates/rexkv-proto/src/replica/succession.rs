@@ -52,13 +52,8 @@ impl<R: Rules> Replica<R> {
         self.quorums = view.quorums(rules);
         self.table.set_epoch(view.number);
         let place = view.place(self.setup.member);
-        if self.pedigree.retired || (place == Place::Retired && !rules.breaks(Flaw::RetiredServes)) {
+        if self.pedigree.retired || place == Place::Retired {
             return self.retire();
-        }
-        if place == Place::Retired {
-            // The flaw: it goes on answering those who know no better.
-            (self.epoch, self.quorums) = (old.clone(), old.view.quorums(rules));
-            return;
         }
         // This comes first in the log, which must never hold the epoch without its drop.
         let forget = match self.epoch.drops.saturating_sub(old.drops) {

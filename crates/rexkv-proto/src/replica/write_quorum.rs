@@ -76,12 +76,7 @@ impl WriteQuorum {
         if self.is_checking() { self.read } else { self.write }
     }
 
-    pub fn on_ack(
-        &mut self,
-        from: ReplicaId,
-        incarnation: Incarnation,
-        rules: impl Rules,
-    ) -> Next {
+    pub fn on_ack(&mut self, from: ReplicaId, incarnation: Incarnation, rules: impl Rules) -> Next {
         self.acks.from.set(from, true);
         self.acks.at.raise(from, incarnation);
         if self.is_checking() {

@@ -148,7 +148,9 @@ impl Table {
         let known = self.find(hash, &key);
         let old = known.map(|position| self.at(position).head()).unwrap_or_default();
         let (newer, promise) = (cell.stored.tag() > old.tag, cell.promise().max(old.promise));
-        known.into_iter().for_each(|position| self.slots.get_mut(position).touched = self.epoch as u32);
+        known
+            .into_iter()
+            .for_each(|position| self.slots.get_mut(position).touched = self.epoch as u32);
         if !newer && promise == old.promise {
             return false;
         }
@@ -181,7 +183,8 @@ impl Table {
             let moved = self.slots.get(position);
             moved.claim(&mut self.heap, position);
             let hash = self.hash_of(&moved.key);
-            let indexed = self.index.find_mut(spread(hash), |&(_, at)| at == last).map(|e| &mut e.1);
+            let indexed =
+                self.index.find_mut(spread(hash), |&(_, at)| at == last).map(|e| &mut e.1);
             indexed.into_iter().chain(self.order.get_mut(&moved.key)).for_each(|at| *at = position);
         }
         if self.index.capacity() > CHUNK_SLOTS.max(8 * self.index.len()) {
@@ -332,6 +335,7 @@ fn spread(hash: u32) -> u64 {
 impl Hash for Table {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.order.len().hash(state);
-        self.iter_from(Bound::Unbounded).for_each(|found| (found.entry(), found.slot.touched).hash(state));
+        self.iter_from(Bound::Unbounded)
+            .for_each(|found| (found.entry(), found.slot.touched).hash(state));
     }
 }

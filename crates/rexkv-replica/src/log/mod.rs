@@ -160,6 +160,16 @@ impl Log {
         })
     }
 
+    /// Deletes the log, oldest segment first, so that a crash leaves no earlier state that opens.
+    pub fn erase(self) -> Result<(), LogError> {
+        let newest = self.active.number();
+        for number in newest - u64::from(self.is_compacting())..=newest {
+            self.directory.remove(&self.directory.segment_path(number))?;
+            self.directory.sync()?;
+        }
+        Ok(())
+    }
+
     fn unless_failed(
         &mut self,
         action: impl FnOnce(&mut Self) -> Result<(), LogError>,

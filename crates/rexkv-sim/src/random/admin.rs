@@ -33,7 +33,8 @@ fn change(
     view: &View,
     starts: &mut Vec<Event>,
 ) -> Option<Change> {
-    let sizes: &[_] = if plan.is_roomy { &[(4, 1), (3, 1), (5, 1)] } else { &[(3, 1), (3, 1), (5, 2)] };
+    let sizes: &[_] =
+        if plan.is_roomy { &[(4, 1), (3, 1), (5, 1)] } else { &[(3, 1), (3, 1), (5, 2)] };
     let (replicas, down) = pick(random, sizes);
     let reviver = match view.roster.layout().mode().reviver() {
         reviver if !chance(random, 15) => reviver,

@@ -104,7 +104,8 @@ impl<'a> Faults<'a> {
         self.suspect.set(id, true);
         let view = &world.epoch().view;
         // Any roster that is yet to come must bear it too, beside the logs that it lacks.
-        let is_whole = |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().pedigree.whole);
+        let is_whole =
+            |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().pedigree.whole);
         let mut others = world.hosts().filter(|host| host.slot.id != id && world.is_member(host));
         let is_alone = self.suspect.len() == 1 && self.dead.is_empty() && others.all(is_whole);
         let is_bearable = match self.plan.regime {
@@ -121,21 +122,26 @@ impl<'a> Faults<'a> {
     /// A cluster that has stopped for good tests little, so most runs keep a read quorum active.
     fn breaks_quorum(&self, world: &World, victim: ReplicaId) -> bool {
         let active = || world.hosts().filter(|host| host.is_active());
-        let left = active().map(|host| host.slot.id).collect::<ReplicaSet>() - ReplicaSet::only(victim);
+        let left =
+            active().map(|host| host.slot.id).collect::<ReplicaSet>() - ReplicaSet::only(victim);
         match self.plan.regime {
             Regime::Rolling | Regime::Cloned => left.len() < self.plan.layout.read_quorum(),
             // Members that have not heard of the latest epoch still rely on the rosters of theirs.
             Regime::Epochs => {
-                let members = active().filter(|host| world.is_member(host)).flat_map(|h| &h.replica);
+                let members =
+                    active().filter(|host| world.is_member(host)).flat_map(|h| &h.replica);
                 let views = members.map(|replica| replica.view()).chain([&world.epoch().view]);
                 let rosters: Vec<_> = views.flat_map(|view| view.rosters()).collect();
                 let is_revivable = self.plan.may_die.is_empty()
                     && rosters.iter().all(|roster| roster.layout().mode().reviver().is_some());
                 // Until anyone has taken over, newcomers can be lost: the change is then given up.
                 let view = &world.epoch().view;
-                let is_newcomer = view.in_seat(victim).is_some() && !view.roster.seats().contains(victim);
+                let is_newcomer =
+                    view.in_seat(victim).is_some() && !view.roster.seats().contains(victim);
                 let is_spare = is_newcomer && self.taken_over_in < view.number;
-                !is_revivable && !is_spare && rosters.iter().any(|r| !r.quorums().read.is_met_by(left))
+                !is_revivable
+                    && !is_spare
+                    && rosters.iter().any(|r| !r.quorums().read.is_met_by(left))
             }
             _ => false,
         }

@@ -66,7 +66,9 @@ impl Regime {
             Self::Durable => "durable within CRR(k, r, b), with refills and clones among the r",
             Self::Volatile => "volatile within CRR(k, r, b)",
             Self::Hybrid => "hybrid: rollbacks, clones, blackouts and revivals within their bound",
-            Self::Epochs => "rex and hybrid: changes of the members and collections, among all those",
+            Self::Epochs => {
+                "rex and hybrid: changes of the members and collections, among all those"
+            }
             Self::Beyond => "any mode, with more crashes than it can outlive",
         }
     }
@@ -161,8 +163,19 @@ impl Plan {
 
     fn epochs(seed: u64, random: &mut Rng) -> Self {
         let is_roomy = chance(random, 10);
-        let (replicas, down) = if is_roomy { (4, 1) } else { pick(random, &[(3, 1), (3, 1), (3, 1), (5, 2)]) };
-        let reviver = pick(random, &[None, None, None, Some(Reviver::Approve), Some(Reviver::Approve), Some(Reviver::Auto)]);
+        let (replicas, down) =
+            if is_roomy { (4, 1) } else { pick(random, &[(3, 1), (3, 1), (3, 1), (5, 2)]) };
+        let reviver = pick(
+            random,
+            &[
+                None,
+                None,
+                None,
+                Some(Reviver::Approve),
+                Some(Reviver::Approve),
+                Some(Reviver::Auto),
+            ],
+        );
         let mode = reviver.map_or(Mode::Rex { down }, |reviver| Mode::Hybrid { down, reviver });
         let layout = Layout::new(replicas, mode).expect("n is at least 2d+1");
         let mut plan = Self::faultless(seed, layout, Regime::Epochs, random);
@@ -175,7 +188,9 @@ impl Plan {
             (plan.workload.mix, plan.workload.keys) = (Mix::Tokens, 1 + below(random, 2));
         }
         match random.u32(..10) {
-            0..3 if !is_roomy => (plan.may_clone, plan.live) = (some(random, layout.all(), 1), false),
+            0..3 if !is_roomy => {
+                (plan.may_clone, plan.live) = (some(random, layout.all(), 1), false)
+            }
             3 => plan.may_die = some(random, layout.all(), 1),
             _ => {}
         }
@@ -184,7 +199,11 @@ impl Plan {
 
     /// Whether all active replicas must hold the same in the end.
     pub(super) fn ends_level(&self) -> bool {
-        self.live && self.regime != Regime::Epochs && self.probes && self.may_clone.is_empty() && self.plain.is_empty()
+        self.live
+            && self.regime != Regime::Epochs
+            && self.probes
+            && self.may_clone.is_empty()
+            && self.plain.is_empty()
     }
 
     fn hybrid(seed: u64, random: &mut Rng) -> Self {

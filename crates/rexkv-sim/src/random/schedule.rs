@@ -65,7 +65,7 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     let (clients, range_keys, plain) = (plan.workload.clients, plan.range_keys, plan.plain);
     let cast = Cast::new(plan.layout, Planted(flaw), clients);
     let probe_interval = match plan.regime {
-        Regime::Epochs => PROBE_INTERVAL * 2,
+        Regime::Epochs => PROBE_INTERVAL * if plan.change_percent == 0 { 3 } else { 7 },
         _ if plan.probes => PROBE_INTERVAL,
         _ => cast.probe_interval,
     };
@@ -187,7 +187,9 @@ impl Run<'_> {
         }
         if self.plan.weather.partitions && self.random.bool() {
             self.partition(&slots);
-        } else if self.execution.world.epoch().view.roster.layout().disks() > 0 && chance(&mut self.random, 30) {
+        } else if self.execution.world.epoch().view.roster.layout().disks() > 0
+            && chance(&mut self.random, 30)
+        {
             // A power cut, as far as the plan allows.
             self.faults.left += slots.len() * usize::from(self.faults.left > 0);
             slots.into_iter().for_each(|slot| self.strike(slot));
@@ -228,9 +230,15 @@ impl Run<'_> {
             |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().is_reviving);
         let waits = !stormy
             && (world.hosts().any(is_reviving)
-                || world.epoch().view.rosters().all(|r| r.layout().mode().reviver() == Some(Reviver::Auto)));
+                || world
+                    .epoch()
+                    .view
+                    .rosters()
+                    .all(|r| r.layout().mode().reviver() == Some(Reviver::Auto)));
         if let Some(revival) = world.plan_revival(&slots).filter(|_| !waits)
-            && world.view_of(&slots).is_some_and(|view| self.faults.allows_revival(view, revival.members()))
+            && world
+                .view_of(&slots)
+                .is_some_and(|view| self.faults.allows_revival(view, revival.members()))
             && let Some(&first) = slots.iter().find(|slot| revival.members().contains(slot.id))
         {
             self.soon(if stormy { 6_000 } else { 0 }, Due::Event(Event::Revive(first, revival)));
@@ -239,7 +247,8 @@ impl Run<'_> {
     }
 
     fn wish(&mut self) {
-        if let Some((starts, wish)) = admin::act(&mut self.random, self.plan, &self.execution.world) {
+        if let Some((starts, wish)) = admin::act(&mut self.random, self.plan, &self.execution.world)
+        {
             starts.into_iter().for_each(|start| self.apply(start));
             self.soon(3_000, Due::Event(wish));
         }
@@ -283,7 +292,9 @@ impl Run<'_> {
                 node
             }
             Event::Reconnect(node, _) => node,
-            Event::Crash(slot) | Event::Revive(slot, _) | Event::Wish(slot, _) => Node::Replica(slot),
+            Event::Crash(slot) | Event::Revive(slot, _) | Event::Wish(slot, _) => {
+                Node::Replica(slot)
+            }
             Event::Provision { member, .. } => {
                 self.faults.on_provision(member.seat());
                 self.reconnect_to(Slot::original(member.seat()))
@@ -320,7 +331,8 @@ impl Run<'_> {
                 let is_lull = self.plan.regime == Regime::Epochs && chance(&mut self.random, 30);
                 let (now, lull) = (self.execution.now, LULL.as_nanos() as u64);
                 let wait = if is_lull { lull - now.as_nanos() as u64 % lull } else { 0 };
-                let pause = Duration::from_nanos(wait) + up_to(&mut self.random, if is_lull { 8_000 } else { 2_000 });
+                let pause = Duration::from_nanos(wait)
+                    + up_to(&mut self.random, if is_lull { 8_000 } else { 2_000 });
                 self.after(pause, Due::Turn(client));
             }
         }

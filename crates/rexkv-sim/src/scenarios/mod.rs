@@ -1,10 +1,13 @@
 //! Executions that are worth reading: the paper's, and those that random runs rarely find.
 
+mod changes;
+mod collections;
 mod hybrid;
 mod lower_bounds;
 mod published;
 mod rare;
 mod recovery;
+mod steering;
 
 use rexkv_proto::rules::Flaw;
 
@@ -103,6 +106,84 @@ pub const ALL: &[Scenario] = &[
         summary: "a revival of three bears one rolled-back disk, and not two",
         flaw: None,
         play: hybrid::revival_bound,
+    },
+    Scenario {
+        name: "late-write",
+        summary: "a delayed write must not bring back a key whose tombstone is gone",
+        flaw: Some(Flaw::AnswersOldEpochs),
+        play: collections::late_write,
+    },
+    Scenario {
+        name: "kept-tombstone",
+        summary: "a tombstone that one replica keeps would hide a key that is made again",
+        flaw: Some(Flaw::RestartKeepsDropped),
+        play: collections::kept_tombstone,
+    },
+    Scenario {
+        name: "missed-delete",
+        summary: "the old value of a replica that missed the delete must not be all that is left",
+        flaw: Some(Flaw::IgnoresObjections),
+        play: collections::missed_delete,
+    },
+    Scenario {
+        name: "old-log",
+        summary: "a log from before two collections would bring back what was deleted",
+        flaw: Some(Flaw::KeepsOldTable),
+        play: collections::old_log,
+    },
+    Scenario {
+        name: "half-done-update",
+        summary: "two updates from absent must not both succeed around a collection",
+        flaw: Some(Flaw::ServesCondemned),
+        play: collections::half_done_update,
+    },
+    Scenario {
+        name: "dropped-promise",
+        summary: "a promise must outlive a collection while its accept may come",
+        flaw: Some(Flaw::DropsFreshPromises),
+        play: collections::dropped_promise,
+    },
+    Scenario {
+        name: "spanning-write",
+        summary: "a write that spans a collection must not land twice",
+        flaw: Some(Flaw::SpansHorizon),
+        play: collections::spanning_write,
+    },
+    Scenario {
+        name: "repeated-version",
+        summary: "a key that is collected and made again gets a new version",
+        flaw: Some(Flaw::VersionsRestart),
+        play: collections::repeated_version,
+    },
+    Scenario {
+        name: "retired-disks",
+        summary: "retired replicas must not revive their epoch from their disks",
+        flaw: Some(Flaw::EpochNotLogged),
+        play: changes::retired_disks,
+    },
+    Scenario {
+        name: "retired-addresses",
+        summary: "a client that knows only retired replicas gets no old value",
+        flaw: Some(Flaw::ReadsOldEpochs),
+        play: changes::retired_addresses,
+    },
+    Scenario {
+        name: "union-quorum",
+        summary: "a majority of the old and new members together is no quorum",
+        flaw: Some(Flaw::UnionQuorum),
+        play: changes::union_quorum,
+    },
+    Scenario {
+        name: "moved-promises",
+        summary: "a handover must move promises along with values",
+        flaw: Some(Flaw::HandoverOmitsPromises),
+        play: changes::moved_promises,
+    },
+    Scenario {
+        name: "outdated-clone",
+        summary: "an outdated clone must not make a quorum with a newcomer",
+        flaw: Some(Flaw::NoFloor),
+        play: changes::outdated_clone,
     },
 ];
 

@@ -2,10 +2,10 @@
 
 use rexkv_proto::client::{Change, Expect, Operation, Outcome, Verdict};
 use rexkv_proto::epoch::{Epoch, Keys, Roster};
-use rexkv_proto::minutes::{Bid, Stance};
-use rexkv_proto::replica::Wish;
 use rexkv_proto::message::{Answer, Ask, Claim, Entry, PeerAnswer, PeerAsk};
+use rexkv_proto::minutes::{Bid, Stance};
 use rexkv_proto::register::{Ballot, Stored};
+use rexkv_proto::replica::Wish;
 use rexkv_proto::span::{Detail, Items};
 use rexkv_proto::{CrashVector, MAX_REPLICAS, ReplicaSet, Value};
 
@@ -32,7 +32,9 @@ pub(super) fn epoch(epoch: &Epoch, before: &Epoch) -> String {
         parts.push(format!("of {}", rosters.join(" and ")));
     }
     parts.extend((epoch.drops > before.drops).then(|| format!("drops {}", keys(&epoch.dropped))));
-    parts.extend((!epoch.condemned.is_empty()).then(|| format!("condemns {}", keys(&epoch.condemned))));
+    parts.extend(
+        (!epoch.condemned.is_empty()).then(|| format!("condemns {}", keys(&epoch.condemned))),
+    );
     parts.join(", ")
 }
 

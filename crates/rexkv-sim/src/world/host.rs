@@ -1,7 +1,9 @@
 //! One replica process with its disk.
 
 use rexkv_proto::message::{Answer, Ask, RequestId};
-use rexkv_proto::replica::{Changes, Condition, Held, Memory, Position, Record, Setup, Start, Wire};
+use rexkv_proto::replica::{
+    Changes, Condition, Held, Memory, Position, Record, Setup, Start, Wire,
+};
 use rexkv_proto::table::Table;
 use rexkv_proto::{Access, Key, MemberId, Replica, ReplicaSet, Time};
 
@@ -75,7 +77,8 @@ impl Host {
     }
 
     fn needs_log(&self) -> bool {
-        let is_ready = |r: &Replica<Planted>| r.keeps_log() && (r.is_active() || r.last_note().is_some());
+        let is_ready =
+            |r: &Replica<Planted>| r.keeps_log() && (r.is_active() || r.last_note().is_some());
         !self.has_log && self.replica.as_ref().is_some_and(is_ready)
     }
 
@@ -130,12 +133,16 @@ impl Host {
         let back = |body| Envelope { from: Node::Replica(self.slot), to: sender, body };
         match (sender, body) {
             (Node::Client(_), Body::Request(request)) => {
-                if request.epoch < replica.view().number {
-                    self.held.push(replica.hold(back(Body::View(replica.view().clone()))));
-                }
                 let mut items = request.items.into_iter();
                 let reply = replica.handle_request(&Access::FULL, request.epoch, &mut items);
-                self.held.push(reply.map(Body::Reply).map(back));
+                let mut is_refused = false;
+                self.held.push(reply.map(|reply| {
+                    is_refused = reply.items.iter().any(|(_, answer)| *answer == Answer::NotReady);
+                    back(Body::Reply(reply))
+                }));
+                if is_refused && request.epoch < replica.view().number {
+                    self.held.push(replica.hold(back(Body::View(replica.view().clone()))));
+                }
             }
             (Node::Replica(peer), Body::PeerRequest(request)) => {
                 let reply = replica.handle_peer_request(peer.id, request);

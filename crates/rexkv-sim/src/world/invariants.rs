@@ -140,14 +140,18 @@ impl Invariants {
         let (number, drops) = (epoch.view.number, self.latest_epoch().drops);
         match self.epochs.binary_search_by_key(&number, |known| known.view.number) {
             Ok(index) if number > 0 && self.epochs[index] != *epoch => {
-                return Err(Violation { broken: Broken::Split, detail: format!("number {number}") });
+                return Err(Violation {
+                    broken: Broken::Split,
+                    detail: format!("number {number}"),
+                });
             }
             Ok(_) => {}
             Err(index) => self.epochs.insert(index, epoch.clone()),
         }
         self.cloned |= epoch.view.formed > 0;
         for key in epoch.dropped.0.iter().filter(|_| epoch.drops > drops) {
-            *self.owed(key) = Owed { key: key.clone(), tag: Tag::default(), promise: None, since: number };
+            *self.owed(key) =
+                Owed { key: key.clone(), tag: Tag::default(), promise: None, since: number };
         }
         Ok(())
     }
@@ -252,7 +256,10 @@ impl Invariants {
 
     fn owed(&mut self, key: &Key) -> &mut Owed {
         let index = self.keys.binary_search_by(|owed| owed.key.cmp(key)).unwrap_or_else(|index| {
-            self.keys.insert(index, Owed { key: key.clone(), tag: Tag::default(), promise: None, since: 0 });
+            self.keys.insert(
+                index,
+                Owed { key: key.clone(), tag: Tag::default(), promise: None, since: 0 },
+            );
             index
         });
         &mut self.keys[index]
@@ -270,10 +277,12 @@ fn acceptable_quorum<'a>(hosts: Quorum<'a>, key: &Key, cast: Cast) -> Option<Quo
     let view = |host: &'a Host| host.replica.as_ref().map(Replica::view);
     let number = |host: &'a Host| view(host).map(|view| view.number);
     let firsts = hosts.iter().enumerate();
-    let mut firsts = firsts.filter(|&(i, h)| hosts[..i].iter().all(|other| number(other) != number(h)));
+    let mut firsts =
+        firsts.filter(|&(i, h)| hosts[..i].iter().all(|other| number(other) != number(h)));
     firsts.find_map(|(_, first)| {
         let quorums = view(first)?.quorums(cast.rules);
-        let mut hosts: Quorum = hosts.iter().copied().filter(|h| number(h) == number(first)).collect();
+        let mut hosts: Quorum =
+            hosts.iter().copied().filter(|h| number(h) == number(first)).collect();
         if !quorums.read.is_met_by(hosts.iter().map(|host| host.slot.id).collect()) {
             return None;
         }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rexkv_proto::client::{Operation, Seed};
-use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire, Wish};
 use rexkv_proto::epoch::{Epoch, Place, View};
+use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire, Wish};
 use rexkv_proto::revival::Revival;
 use rexkv_proto::{BootNonce, Client, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet, Time};
 
@@ -148,7 +148,10 @@ impl World {
 
     /// Whether all active replicas hold the same keys, tags and promises.
     pub fn is_level(&self) -> bool {
-        let active = self.hosts().filter(|host| host.is_active() && self.is_member(host)).flat_map(|host| &host.replica);
+        let active = self
+            .hosts()
+            .filter(|host| host.is_active() && self.is_member(host))
+            .flat_map(|host| &host.replica);
         let mut tables = active.map(|replica| replica.table().range(None, usize::MAX).0);
         tables.next().is_none_or(|first| tables.all(|table| table == first))
     }
@@ -163,7 +166,8 @@ impl World {
     pub fn plan_revival(&self, slots: &[Slot]) -> Option<Revival> {
         let candidate = |id| {
             let host = self.host(*slots.iter().find(|slot| slot.id == id)?)?;
-            let takes_part = matches!(host.condition()?, Condition::Active | Condition::Recovering(_));
+            let takes_part =
+                matches!(host.condition()?, Condition::Active | Condition::Recovering(_));
             host.replica.as_ref().filter(|_| takes_part).map(|replica| replica.candidate())
         };
         let candidates: Vec<_> = ReplicaSet::first(MAX_REPLICAS).iter().map(candidate).collect();
@@ -214,7 +218,9 @@ impl World {
                 self.on_host(slot, |_| {})
             }
             Event::Wish(slot, ref wish) => self.on_host(slot, |host| {
-                host.replica.iter_mut().for_each(|replica| _ = replica.handle_wish(now, wish.clone()));
+                host.replica
+                    .iter_mut()
+                    .for_each(|replica| _ = replica.handle_wish(now, wish.clone()));
             }),
             Event::Sync(slot) => self.on_host(slot, Host::sync),
         }
@@ -234,7 +240,14 @@ impl World {
         }
     }
 
-    fn boot(&mut self, now: Time, (slot, member): (Slot, MemberId), nonce: u64, start: Start, disk: Disk) {
+    fn boot(
+        &mut self,
+        now: Time,
+        (slot, member): (Slot, MemberId),
+        nonce: u64,
+        start: Start,
+        disk: Disk,
+    ) {
         let Cast { layout, rules, range_keys, probe_interval, plain, .. } = self.cast;
         let (nonce, quota_bytes) = (boot_nonce(nonce), usize::MAX);
         let setup = Setup { member, nonce, layout, quota_bytes, range_keys, probe_interval };

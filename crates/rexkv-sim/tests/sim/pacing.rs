@@ -69,7 +69,8 @@ fn a_distant_client_that_has_gone_does_not_lock_out_one_in_a_hurry() {
     let (mut s, key) = (Script::new(1, Mode::rex_for(1), None), Key::new(b"x").unwrap());
     let ballot = Ballot { round: 9, author: Author::default(), needs_ms: 1000 };
     let ask = Ask::Prepare { key: key.clone(), ballot, room: None, intent: Intent::Change };
-    let body = Body::Request(Request { items: vec![(RequestId { task: 0, round: 0 }, ask)] });
+    let body =
+        Body::Request(Request { epoch: 0, items: vec![(RequestId { task: 0, round: 0 }, ask)] });
     s.execution.world.deliver(Time::ZERO, Envelope { from: B, to: r(1), body }, r(1)).unwrap();
 
     let (operation, deadline) =

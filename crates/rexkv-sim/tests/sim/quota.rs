@@ -22,7 +22,7 @@ fn alone() -> Replica {
 
 fn ask(replica: &mut Replica, ask: Ask) -> Answer {
     let mut items = vec![(RequestId { task: 0, round: 0 }, ask)].into_iter();
-    let held = replica.handle_request(&Access::FULL, &mut items);
+    let held = replica.handle_request(&Access::FULL, 0, &mut items);
     replica.release(held).unwrap().items.remove(0).1
 }
 
@@ -31,7 +31,7 @@ fn run(replica: &mut Replica, seed: u64, operation: Operation) -> Result<(), Cau
     let mut client = Client::new(replica.setup().layout, Seed([seed, 2, 3]), Sound);
     client.submit(Time::ZERO, operation, Time::MAX, ());
     while let Some(request) = client.poll_request(id(1)) {
-        let held = replica.handle_request(&Access::FULL, &mut request.items.into_iter());
+        let held = replica.handle_request(&Access::FULL, 0, &mut request.items.into_iter());
         client.handle_reply(Time::ZERO, id(1), replica.release(held).unwrap());
     }
     client.poll_completion().unwrap().1.map(drop).map_err(|failure| failure.cause)

@@ -67,7 +67,11 @@ fn a_recovery_that_a_revival_has_overtaken_starts_again() {
     answer(
         &mut r3,
         1,
-        PeerRequest { id: PeerRequestId { nonce: BootNonce([1; 16]), round: 1 }, ask, minutes: Default::default() },
+        PeerRequest {
+            id: PeerRequestId { nonce: BootNonce([1; 16]), round: 1 },
+            ask,
+            minutes: Default::default(),
+        },
     );
     round(&mut r3);
     round(&mut r3);

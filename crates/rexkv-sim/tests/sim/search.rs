@@ -219,7 +219,9 @@ fn changes_state(request: &Envelope) -> bool {
             !matches!(request.items[0].1, Ask::Read { .. } | Ask::ReadTag { .. })
         }
         Body::PeerRequest(request) => !matches!(request.ask, PeerAsk::ReadCv | PeerAsk::ReadPreCv),
-        Body::Reply(_) | Body::PeerReply(_) | Body::View(_) => unreachable!("replies do not linger"),
+        Body::Reply(_) | Body::PeerReply(_) | Body::View(_) => {
+            unreachable!("replies do not linger")
+        }
     }
 }
 

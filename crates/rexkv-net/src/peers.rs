@@ -1,0 +1,143 @@
+//! The `peers` of a config: where each member is.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+use std::str::FromStr;
+
+use rexkv_proto::{MAX_REPLICAS, MemberId};
+use serde::Deserialize;
+
+/// Written as `HOST:PORT` for replica 1, 2 and so on, or as `ID=HOST:PORT` once members have changed.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "Vec<Listed>")]
+pub struct Peers {
+    addresses: BTreeMap<MemberId, Address>,
+    are_founders: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Listed(Option<MemberId>, Address);
+
+/// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Peers {
+    pub fn founders(addresses: &[Address]) -> Result<Self, String> {
+        addresses.iter().map(|address| Listed(None, address.clone())).collect::<Vec<_>>().try_into()
+    }
+
+    pub fn members(members: impl Iterator<Item = (MemberId, Address)>) -> Result<Self, String> {
+        members.map(|(id, address)| Listed(Some(id), address)).collect::<Vec<_>>().try_into()
+    }
+
+    /// Whether they are listed by position, as all the founders.
+    pub fn are_founders(&self) -> bool {
+        self.are_founders
+    }
+
+    pub fn count(&self) -> usize {
+        self.addresses.len()
+    }
+
+    pub fn get(&self, id: impl Into<MemberId>) -> Option<&Address> {
+        self.addresses.get(&id.into())
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = MemberId> + '_ {
+        self.addresses.keys().copied()
+    }
+
+    /// As a config lists them.
+    pub fn entries(&self) -> impl Iterator<Item = String> + '_ {
+        self.addresses.iter().map(|(id, address)| match self.are_founders {
+            true => address.to_string(),
+            false => format!("{id}={address}"),
+        })
+    }
+}
+
+impl TryFrom<Vec<Listed>> for Peers {
+    type Error = String;
+
+    fn try_from(listed: Vec<Listed>) -> Result<Self, String> {
+        if !(1..=MAX_REPLICAS).contains(&listed.len()) {
+            return Err(format!("`peers` must list from 1 to {MAX_REPLICAS} replicas"));
+        }
+        let (are_founders, mut addresses) = (listed[0].0.is_none(), BTreeMap::new());
+        for (index, Listed(id, address)) in listed.into_iter().enumerate() {
+            let Some(id) = id.xor(MemberId::new(index + 1).filter(|_| are_founders)) else {
+                return Err("`peers` must give an id for every replica or for none".into());
+            };
+            if addresses.values().any(|other| *other == address) {
+                return Err(format!("`peers` lists {address} twice"));
+            } else if addresses.insert(id, address).is_some() {
+                return Err(format!("`peers` lists replica {id} twice"));
+            }
+        }
+        Ok(Self { addresses, are_founders })
+    }
+}
+
+impl TryFrom<String> for Listed {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let Some((id, address)) = text.split_once('=') else {
+            return Ok(Self(None, text.parse()?));
+        };
+        let id = id.trim().parse().ok().and_then(MemberId::new);
+        let id = id.ok_or_else(|| format!("{text:?} is not ID=HOST:PORT, such as 4=db4:7400"))?;
+        Ok(Self(Some(id), address.parse()?))
+    }
+}
+
+impl Address {
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    /// The form that socket calls take.
+    pub fn pair(&self) -> (&str, u16) {
+        (&self.host, self.port)
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_name = |host: &&str| {
+            !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        let parsed = text.trim().rsplit_once(':').and_then(|(host, port)| {
+            let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+                Some(ip) => ip.parse::<Ipv6Addr>().ok()?.to_string(),
+                None => Some(host).filter(is_name)?.to_ascii_lowercase(),
+            };
+            Some(Self { host, port: port.parse().ok()? })
+        });
+        parsed.ok_or_else(|| format!("{text:?} is not HOST:PORT, such as db1:7401 or [::1]:7401"))
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}

@@ -1,0 +1,168 @@
+//! The ways in which collecting a tombstone can go wrong. Each is played with a flaw, and without.
+
+use rexkv_proto::client::{Change, Expect};
+use rexkv_proto::replica::Start;
+use rexkv_proto::rules::Flaw;
+use rexkv_proto::{Mode, Reviver, Value};
+
+use super::steering::{create, replicas};
+use crate::script::{A, Act, B, C, Script, key, r};
+use crate::world::{Disk, Node};
+
+pub(super) const REX: Mode = Mode::Rex { down: 1 };
+pub(super) const HYBRID: Mode = Mode::Hybrid { down: 1, reviver: Reviver::Approve };
+
+pub(super) fn with_and_without(flaw: Flaw, mode: Mode, play: fn(&mut Script)) -> Vec<Act> {
+    let flawed = format!("If {}", flaw.description());
+    let acts = [(Some(flaw), &*flawed), (None, "rexkv")].map(|(flaw, title)| {
+        let mut script = Script::new(3, mode, flaw);
+        play(&mut script);
+        script.end(title)
+    });
+    acts.into()
+}
+
+fn all() -> [Node; 3] {
+    replicas([1, 2, 3])
+}
+
+fn write_and_delete(s: &mut Script) {
+    s.write(A, "v");
+    s.finish(A, &all());
+    s.delete(A);
+    s.finish(A, &all());
+}
+
+fn read_from(s: &mut Script, numbers: [usize; 2]) {
+    s.read(C);
+    s.finish(C, &replicas(numbers));
+}
+
+pub(super) fn late_write() -> Vec<Act> {
+    with_and_without(Flaw::AnswersOldEpochs, REX, |s| {
+        s.write(A, "v");
+        s.talk(A, &[r(1), r(2)]);
+        let late = s.request(A, r(3));
+        s.delete(B);
+        s.finish(B, &all());
+        s.collect();
+        s.say("Only now does the write reach r3.");
+        let reply = s.arrive(late, r(3));
+        s.deliver(reply);
+        read_from(s, [3, 1]);
+    })
+}
+
+pub(super) fn kept_tombstone() -> Vec<Act> {
+    with_and_without(Flaw::RestartKeepsDropped, HYBRID, |s| {
+        write_and_delete(s);
+        s.ask_to_collect();
+        s.among(&all(), |s| s.replica(r(1)).epoch().drops > 0);
+        s.restart(r(3));
+        s.say("The key is written again, at timestamp 1. r3's log has a tombstone at 2.");
+        s.write(B, "new");
+        s.finish(B, &replicas([1, 2]));
+        s.among(&all(), |s| s.replica(r(3)).is_active());
+        read_from(s, [3, 1]);
+    })
+}
+
+pub(super) fn missed_delete() -> Vec<Act> {
+    with_and_without(Flaw::IgnoresObjections, REX, |s| {
+        s.write(A, "v");
+        s.finish(A, &replicas([2, 3]));
+        s.say("The delete does not reach r3.");
+        s.delete(A);
+        s.finish(A, &replicas([1, 2]));
+        s.collect();
+        read_from(s, [3, 1]);
+    })
+}
+
+pub(super) fn old_log() -> Vec<Act> {
+    with_and_without(Flaw::KeepsOldTable, HYBRID, |s| {
+        s.write(A, "v");
+        s.finish(A, &replicas([2, 3]));
+        let host = r(3).slot().and_then(|slot| s.execution.world.host(slot));
+        let records = host.map_or(0, |host| host.synced_records());
+        s.delete(A);
+        s.finish(A, &replicas([1, 3]));
+        s.delete(A);
+        s.finish(A, &replicas([1, 2]));
+        s.collect();
+        s.key = key("y");
+        write_and_delete(s);
+        s.collect();
+        s.say("r3 gets back the log in which x has its value.");
+        s.boot(r(3), Start::Restart, Disk::RolledBack { records });
+        s.among(&all(), |s| s.replica(r(3)).is_active());
+        s.key = key("x");
+        read_from(s, [3, 1]);
+    })
+}
+
+pub(super) fn half_done_update() -> Vec<Act> {
+    with_and_without(Flaw::ServesCondemned, REX, |s| {
+        write_and_delete(s);
+        s.ask_to_collect();
+        s.among(&all(), |s| s.replica(r(1)).epoch().drops > 0);
+        s.say("r2 and r3 have not heard of the drop, and A asks them.");
+        s.update(A, create("a"));
+        s.among(&[A, r(2), r(3)], |s| !s.is_waiting(A) || s.replica(r(2)).epoch().drops > 0);
+        s.among(&all(), |s| s.replica(r(3)).epoch().drops > 0);
+        s.update(B, create("b"));
+        s.finish(B, &all());
+        read_from(s, [1, 2]);
+    })
+}
+
+pub(super) fn dropped_promise() -> Vec<Act> {
+    with_and_without(Flaw::DropsFreshPromises, REX, |s| {
+        write_and_delete(s);
+        s.ask_to_collect();
+        s.among(&all(), |s| all().iter().all(|&node| s.replica(node).view().number > 0));
+        read_from(s, [1, 2]);
+        s.say("C prepares a high ballot, and its accept is slow.");
+        s.update(C, create("c"));
+        s.ask(C, &[r(1), r(2)]);
+        s.among(&all(), |s| s.replica(r(3)).view().number > 2);
+        s.update(A, create("a"));
+        s.finish(A, &all());
+    })
+}
+
+pub(super) fn spanning_write() -> Vec<Act> {
+    with_and_without(Flaw::SpansHorizon, REX, |s| {
+        s.write(A, "v");
+        s.ask(A, &[r(1), r(2)]);
+        s.ask(A, &[r(1)]);
+        s.say("A falls asleep. Its write is read, deleted and collected.");
+        read_from(s, [1, 2]);
+        s.delete(B);
+        s.finish(B, &all());
+        s.collect();
+        s.finish(A, &all());
+        read_from(s, [1, 2]);
+    })
+}
+
+pub(super) fn repeated_version() -> Vec<Act> {
+    with_and_without(Flaw::VersionsRestart, REX, |s| {
+        s.update(A, create("first"));
+        s.finish(A, &all());
+        let version =
+            s.execution.world.calls().all[0].seen().map(|seen| seen.1).unwrap_or_default();
+        s.delete(B);
+        s.finish(B, &all());
+        s.collect();
+        s.update(B, create("second"));
+        s.finish(B, &all());
+        s.say("A still holds the version of the first value.");
+        s.update(
+            A,
+            Change::Set { expect: Expect::Version(version), value: Value::new(b"stale").ok() },
+        );
+        s.finish(A, &all());
+        read_from(s, [1, 2]);
+    })
+}

@@ -1,0 +1,108 @@
+//! Verbs for scripts with epochs, whose Paxos rounds are too many to write down one by one.
+
+use rexkv_proto::client::{Change, Expect};
+use rexkv_proto::message::{PeerAsk, PeerRequest};
+use rexkv_proto::replica::Wish;
+use rexkv_proto::retransmit::TICK;
+use rexkv_proto::{MemberId, Replica, Value, epoch};
+
+use crate::execution::Step;
+use crate::planted::Planted;
+use crate::script::{Script, r};
+use crate::world::{Body, Envelope, Event, Node, boot_nonce};
+
+/// Three seconds, which is enough for a tombstone to age.
+const TICKS: usize = 150;
+
+pub(super) fn replicas<const N: usize>(numbers: [usize; N]) -> [Node; N] {
+    numbers.map(r)
+}
+
+pub(super) fn create(value: &str) -> Change {
+    Change::Set { expect: Expect::Absent, value: Value::new(value.as_bytes()).ok() }
+}
+
+impl Script {
+    pub(super) fn replica(&self, node: Node) -> &Replica<Planted> {
+        let host = node.slot().and_then(|slot| self.execution.world.host(slot));
+        host.and_then(|host| host.replica.as_ref()).expect("the script has started it")
+    }
+
+    pub(super) fn ask_to_collect(&mut self) {
+        self.wish(r(1), Wish::Collect);
+    }
+
+    /// A whole collection among the three founders.
+    pub(super) fn collect(&mut self) {
+        self.ask_to_collect();
+        self.among(&replicas([1, 2, 3]), |_| false);
+    }
+
+    pub(super) fn ask_to_replace(&mut self, steward: Node, leaving: &[usize], joining: &[usize]) {
+        let id = |&number: &usize| MemberId::new(number).expect("scripts count from 1");
+        let joining = joining.iter().map(|number| {
+            let (member, nonce) = (id(number), 100 + *number as u64);
+            self.event(Event::Provision { member, nonce });
+            (member, String::new(), boot_nonce(nonce))
+        });
+        let (joining, leaving) = (joining.collect(), leaving.iter().map(id).collect());
+        let view = self.replica(steward).view();
+        let change =
+            epoch::Change { formed: view.formed, layout: view.roster.layout(), leaving, joining };
+        self.wish(steward, Wish::Change(change));
+    }
+
+    /// An operation that has just been submitted runs on these replicas, as far as it can.
+    pub(super) fn finish(&mut self, client: Node, on: &[Node]) {
+        let nodes = [on, &[client]].concat();
+        self.among(&nodes, |s| !s.is_waiting(client));
+    }
+
+    /// Time passes, and new messages between `nodes` arrive, until `is_over` holds. Background
+    /// repair is held up, since it would mend what the script has arranged.
+    pub(super) fn among(&mut self, nodes: &[Node], is_over: impl Fn(&Self) -> bool) {
+        self.silently(|s| {
+            let mut next = s.execution.messages.len();
+            s.execution.reconnect(nodes);
+            for _ in 0..TICKS {
+                while next < s.execution.messages.len() {
+                    let envelope = &s.execution.messages[next].envelope;
+                    let copy = |node: &&Node| {
+                        node.slot().map(|slot| slot.id) == envelope.to.slot().map(|slot| slot.id)
+                    };
+                    let to = if envelope.is_request() {
+                        nodes.iter().find(copy)
+                    } else {
+                        nodes.iter().find(|&&node| node == envelope.to)
+                    };
+                    if let Some(&to) =
+                        to.filter(|_| nodes.contains(&envelope.from) && !s.is_repair(envelope))
+                    {
+                        s.execution.step(Step::Deliver { message: next, to });
+                        s.execution.sync_disks();
+                    }
+                    if is_over(s) {
+                        return;
+                    }
+                    next += 1;
+                }
+                s.execution.now += TICK;
+                nodes.iter().for_each(|&node| s.event(Event::Timeout(node)));
+            }
+        });
+    }
+
+    fn wish(&mut self, steward: Node, wish: Wish) {
+        self.event(Event::Wish(steward.slot().expect("only replicas take wishes"), wish));
+        self.execution.sync_disks();
+    }
+
+    fn is_repair(&self, envelope: &Envelope) -> bool {
+        let Body::PeerRequest(PeerRequest { ask: PeerAsk::ReadSpans { .. }, .. }) = envelope.body
+        else {
+            return false;
+        };
+        let asker = self.replica(envelope.from);
+        asker.is_active() && asker.view().next.is_none()
+    }
+}

@@ -1,0 +1,145 @@
+//! `rexkv members list | add | remove | replace | mode | abort`
+
+mod change;
+mod newcomers;
+mod request;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rexkv_admin::Survey;
+use rexkv_net::{Address, Endpoint};
+use rexkv_proto::Reviver;
+use rexkv_proto::epoch::View;
+use serde_json::json;
+
+use self::request::Request;
+use super::status::{address, state};
+use super::steering::Steering;
+use crate::describe::{headline, reviver};
+use crate::failure::Failure;
+use crate::options::Options;
+use crate::output::table;
+use crate::watch::ANSWER_TIME;
+
+/// Someone has to carry a newcomer's files to its host meanwhile.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    /// Show the members, and any change that is under way
+    List {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write each newcomer's files beside the config, wait for it to run, and add it
+    Add {
+        #[arg(required = true, value_name = "HOST:PORT")]
+        addresses: Vec<Address>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Retire replicas, which may be dead
+    Remove {
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<usize>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Retire replicas and add as many, in one step
+    Replace {
+        #[arg(required = true, num_args = 2.., value_names = ["ID", "HOST:PORT"])]
+        pairs: Vec<String>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Change between rex and hybrid, or change who may revive
+    Mode {
+        #[arg(value_enum)]
+        mode: NewMode,
+        /// hybrid: who may revive the cluster after a power cut [default: as before, or approve]
+        #[arg(long, value_parser = reviver())]
+        revive: Option<Reviver>,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Give up the change that is under way
+    Abort,
+}
+
+#[derive(Debug, clap::Args)]
+struct Terms {
+    /// Replicas that may be down for good [default: as before, or for a new size as many as possible]
+    #[arg(long, value_name = "D")]
+    down: Option<usize>,
+    /// Accept a layout that a cloned replica can split, such as an even number of replicas
+    #[arg(long)]
+    not_clone_safe: bool,
+    /// [default: ca.key beside the config]
+    #[arg(long, value_name = "FILE")]
+    ca_key: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum NewMode {
+    Rex,
+    Hybrid,
+}
+
+pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
+    let (request, terms) = match args.action {
+        Action::List { json } => return list(options, json).await,
+        Action::Abort => return change::abort(Steering::begin(options, PATIENCE).await?).await,
+        Action::Add { addresses, terms } => (Request::new(&[], addresses)?, terms),
+        Action::Remove { ids, terms } => (Request::new(&ids, Vec::new())?, terms),
+        Action::Replace { pairs, terms } => (Request::replacing(&pairs)?, terms),
+        Action::Mode { mode, revive, terms } => (Request::for_mode(mode, revive)?, terms),
+    };
+    change::make(Steering::begin(options, PATIENCE).await?, &request, &terms).await
+}
+
+async fn list(options: &Options, as_json: bool) -> Result<(), Failure> {
+    let endpoint = Endpoint::new(&options.config()?)?;
+    let survey = Survey::take(&endpoint, options.timeout_or(ANSWER_TIME)).await;
+    let Some(view) = &survey.view else {
+        let why = survey.why_stuck().unwrap_or_default();
+        return Err(if survey.is_refused() {
+            Failure::refused(why)
+        } else {
+            Failure::unavailable(why)
+        });
+    };
+    let members = survey.replicas.iter();
+    if as_json {
+        let members = members.map(|r| {
+            json!({"id": r.id, "address": address(r), "state": state(r), "part": part(view, r.id)})
+        });
+        let mode = view.roster.layout().mode().name();
+        say!(
+            "{:#}",
+            json!({"epoch": view.number, "mode": mode, "members": members.collect::<Vec<_>>()})
+        );
+        return Ok(());
+    }
+    let rows = members
+        .map(|r| vec![r.id.to_string(), address(r), state(r).into(), part(view, r.id).into()]);
+    let head = ["replica", "address", "state", "part"].map(String::from).to_vec();
+    table(&[head].into_iter().chain(rows).collect::<Vec<_>>());
+    say!("\nepoch {}: {}", view.number, headline(view.roster.layout()));
+    view.next.iter().for_each(|next| say!("changing to {}", headline(next.layout())));
+    Ok(())
+}
+
+fn part(view: &View, id: rexkv_proto::MemberId) -> &'static str {
+    match view.next.as_ref().map(|next| (view.roster.contains(id), next.contains(id))) {
+        Some((false, _)) => "joining",
+        Some((_, false)) => "leaving",
+        _ => "member",
+    }
+}

@@ -1,0 +1,143 @@
+//! Getting processes ready for a change: newcomers' files and boot nonces, and disks for `hybrid`.
+
+use rexkv_admin::{Sighting, add_storage, write_newcomer};
+use rexkv_files::parent;
+use rexkv_net::config::Bytes;
+use rexkv_net::status::State;
+use rexkv_net::{Address, Config, LinkError};
+use rexkv_proto::{BootNonce, Layout, MAX_REPLICAS, MemberId};
+
+use super::Terms;
+use super::request::{Request, peers, refusal};
+use crate::cluster::steering::Steering;
+use crate::failure::Failure;
+use crate::watch::ANSWER_TIME;
+
+/// Writes the files that are missing, and waits until each newcomer runs and is fit to join.
+pub(super) async fn gather(
+    steering: &mut Steering,
+    request: &Request,
+    layout: Layout,
+    terms: &Terms,
+) -> Result<Vec<(MemberId, String, BootNonce)>, Failure> {
+    let newcomers = choose_ids(steering, &request.joining)?;
+    let (folder, all) = (parent(&steering.config.path).to_owned(), peers(steering, &newcomers)?);
+    let statuses = || steering.survey.replicas.iter().flat_map(|replica| &replica.status);
+    let quota = Bytes(statuses().map(|status| status.quota_bytes).max().unwrap_or_default());
+    let is_attested = steering.survey.charter.as_ref().is_some_and(|c| c.verifier().is_some());
+    let ca_key = terms.ca_key.clone().unwrap_or_else(|| folder.join("ca.key"));
+    for (id, address) in &newcomers {
+        let path = folder.join(format!("replica-{id}.toml"));
+        if !path.exists() {
+            let needs = (layout.disks() > 0, is_attested);
+            write_newcomer(&steering.config, &ca_key, (*id, &all), quota, needs)?;
+        }
+        note!("Give {} ca.pem and replica-{id}.*, and run there:", address.host);
+        note!("  rexkv serve --config {}", path.display());
+    }
+    // The admin's config does not list them yet.
+    let endpoint = rexkv_net::Endpoint::new(&Config { peers: all, ..steering.config.clone() })?;
+    loop {
+        let (mut ready, mut problem) = (Vec::new(), None);
+        for (id, address) in &newcomers {
+            let (sighting, _) = Sighting::take(&endpoint, *id, ANSWER_TIME).await;
+            match vet(steering, &sighting, layout) {
+                Ok(nonce) => ready.push((*id, address.to_string(), nonce)),
+                Err(LinkError::Unreachable(why)) => {
+                    problem = Some(format!("{}: {why}", endpoint.name(*id)))
+                }
+                Err(LinkError::Refused(why)) => {
+                    let name = endpoint.name(*id);
+                    return Err(Failure::refused(format!("nothing was changed: {name}: {why}")));
+                }
+            }
+        }
+        let Some(problem) = problem else { return Ok(ready) };
+        if !steering.look().await {
+            return Err(Failure::unavailable(format!(
+                "nothing was changed: {problem}. Start it, and run this again"
+            )));
+        }
+    }
+}
+
+/// Fails unless every member that stays can keep the log that `layout` needs.
+pub(super) fn check_disks(
+    steering: &Steering,
+    request: &Request,
+    layout: Layout,
+) -> Result<(), Failure> {
+    let is_new_need = layout.disks() > 0 && steering.view.roster.layout().disks() == 0;
+    let staying =
+        steering.survey.replicas.iter().filter(|r| is_new_need && !request.leaving.contains(&r.id));
+    let mut steps = String::new();
+    for Sighting { id, status, .. } in staying {
+        let step = match status {
+            Ok(status) if status.has_storage => continue,
+            Ok(_) => match add_storage(&steering.config, *id)? {
+                Some(path) => format!(
+                    "{} has one now; give its host that and replica-{id}.seal",
+                    path.display()
+                ),
+                None => "add `data_dir` and `sealing_key_file` to its config".into(),
+            },
+            Err(error) => format!("it cannot be checked: {error}"),
+        };
+        steps += &format!("\n  replica {id}: {step}");
+    }
+    if steps.is_empty() {
+        return Ok(());
+    }
+    Err(Failure::unavailable(format!(
+        "the mode was not changed: every replica must first run with a data directory.{steps}\n\
+         Restart them one at a time with `rexkv restart`, and run this again"
+    )))
+}
+
+/// An id whose files exist is used again for the address in them, and for no other.
+fn choose_ids(
+    steering: &Steering,
+    addresses: &[Address],
+) -> Result<Vec<(MemberId, Address)>, Failure> {
+    let path = |id| parent(&steering.config.path).join(format!("replica-{id}.toml"));
+    let written_for = |id| Config::load(&path(id)).ok()?.peers.get(id).cloned();
+    let mut free: Vec<MemberId> = steering.view.free_ids().collect();
+    let mut choose = |address: &Address| {
+        let own = free.iter().position(|&id| written_for(id).as_ref() == Some(address));
+        let index = own.or_else(|| free.iter().position(|&id| !path(id).exists()));
+        let too_many = format!(
+            "the old and the new members can be {MAX_REPLICAS} together, and files of newcomers \
+             that never joined count too"
+        );
+        Ok((free.remove(index.ok_or_else(|| refusal(too_many))?), address.clone()))
+    };
+    addresses.iter().map(&mut choose).collect()
+}
+
+fn vet(steering: &Steering, newcomer: &Sighting, layout: Layout) -> Result<BootNonce, LinkError> {
+    let status = newcomer.status.as_ref().map_err(Clone::clone)?;
+    let statuses = steering.survey.replicas.iter().flat_map(|replica| &replica.status);
+    let needed =
+        statuses.map(|status| status.memory_bytes.min(status.quota_bytes)).max().unwrap_or(0);
+    let reason = match status.state {
+        State::WaitingForInit
+            if status.pin.is_none_or(|pin| Some(pin) == steering.config.cluster) =>
+        {
+            return Err(LinkError::unreachable("it has reached no member yet"));
+        }
+        State::WaitingForInit => "it is pinned to another cluster".into(),
+        _ if status.state != State::WaitingToJoin || status.keys + status.tombstones > 0 => {
+            format!("it is not empty, but {}: {}", status.state.name(), status.detail)
+        }
+        _ if status.quota_bytes < needed => format!(
+            "it is too small: its `memory_quota` is {}, and the data takes {}",
+            Bytes(status.quota_bytes),
+            Bytes(needed)
+        ),
+        _ if layout.disks() > 0 && !status.has_storage => {
+            "it must keep a log, and its config has no `data_dir`".into()
+        }
+        _ => return newcomer.nonce.ok_or_else(|| LinkError::unreachable("no answer")),
+    };
+    Err(LinkError::Refused(reason))
+}
