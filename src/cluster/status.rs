@@ -168,9 +168,8 @@ pub(super) fn delay(survey: &Survey) -> Option<String> {
 }
 
 fn restarts(survey: &Survey) -> String {
-    let (Some(layout), active) = (survey.layout(), survey.active().len()) else {
-        return "?".into();
-    };
+    let Some(view) = &survey.view else { return "?".into() };
+    let (layout, active) = (view.roster.layout(), (survey.active() & view.roster.seats()).len());
     let left = match layout.restarts_left(active) {
         None => return "any number, since replicas restart from their disks".into(),
         Some(0) if active < layout.read_quorum() => "none".into(),

@@ -166,7 +166,7 @@ fn a_replica_that_holds_a_backup_takes_its_record_from_the_admin_alone() {
     cluster.start(1);
     cluster.await_state(1, "waiting-for-init");
     let (endpoint, runtime) = (Endpoint::new(&cluster.config("admin")).unwrap(), runtime());
-    let contact = rexkv_admin::contact(&endpoint, 1.try_into().unwrap());
+    let contact = rexkv_admin::contact(&endpoint, rexkv_proto::MemberId::new(1).unwrap());
     let mut admin = Raw { link: runtime.block_on(contact).unwrap().link, runtime };
     admin.call(&ToReplica::Admin(Admin::BeginLoad)).unwrap();
 

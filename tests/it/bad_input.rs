@@ -59,7 +59,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_holds_little_and_stalls_nobo
     let client = cluster.client();
     client.put("big", vec![7; 1 << 20]).unwrap();
     let read = |task| (RequestId { task, round: 0 }, Ask::Read { key: Key::new(b"big").unwrap() });
-    let request = ToReplica::Request(Request { items: (0..2048).map(read).collect() });
+    let request = ToReplica::Request(Request { epoch: 0, items: (0..2048).map(read).collect() });
     let mut glutton = cluster.raw("client", 1);
     assert!(matches!(glutton.call(&request).unwrap(), FromReplica::Reply(_)));
 

@@ -145,7 +145,12 @@ fn a_damaged_or_missing_log_is_replaced_and_a_misplaced_one_is_left_alone() {
         cluster.start(1);
         eventually("a link to a peer", || {
             let mut raw = cluster.raw("admin", 2);
-            raw.runtime.block_on(raw.link.status()).unwrap().linked.contains(&1)
+            raw.runtime
+                .block_on(raw.link.status())
+                .unwrap()
+                .linked
+                .iter()
+                .any(|id| id.number() == 1)
         });
         let detail = cluster.await_state(1, "damaged")["detail"].to_string();
         assert!(detail.contains(report), "{detail}");

@@ -36,9 +36,10 @@ fn a_client_is_held_to_its_prefix_and_its_rights() {
 fn each_role_may_send_only_its_own_messages() {
     let cluster = Cluster::rex();
     let id = PeerRequestId { nonce: Default::default(), round: 0 };
-    let peer = ToReplica::Peer(PeerRequest { id, ask: PeerAsk::ReadCv });
+    let peer =
+        ToReplica::Peer(PeerRequest { id, ask: PeerAsk::ReadCv, minutes: Default::default() });
     let dump = ToReplica::Admin(Admin::Dump { after: None });
-    let request = ToReplica::Request(Request { items: Vec::new() });
+    let request = ToReplica::Request(Request { epoch: 0, items: Vec::new() });
     let attempts = [("client", &peer), ("client", &dump), ("admin", &peer)];
     for (name, message) in
         attempts.into_iter().chain([("replica-2", &dump), ("replica-2", &request)])

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use rexkv_net::Endpoint;
 use rexkv_net::wire::ToReplica;
 use rexkv_proto::message::{Ask, Request, RequestId};
-use rexkv_proto::{Key, ReplicaId};
+use rexkv_proto::{Key, MemberId};
 use tokio::io::AsyncWriteExt;
 
 use crate::harness::{Cluster, Probe, Raw, eventually, run, runtime};
@@ -24,8 +24,8 @@ fn more_clients_than_descriptors_leave_room_for_the_log_the_peers_and_the_admin(
 
     let endpoint = &Endpoint::new(&cluster.config("client")).unwrap();
     let crowd = (0..150).map(|_| async {
-        let connecting = endpoint.connect(ReplicaId::new(1).unwrap());
-        let (mut link, _) = connecting.await.ok()?;
+        let connecting = endpoint.connect(MemberId::new(1).unwrap());
+        let mut link = connecting.await.ok()?.link;
         link.status().await.ok().map(|_| link)
     });
     let admitted: Vec<_> = runtime.block_on(join_all(crowd)).into_iter().flatten().collect();
@@ -38,7 +38,7 @@ fn more_clients_than_descriptors_leave_room_for_the_log_the_peers_and_the_admin(
     cluster.settle();
     eventually("the peer's link", || {
         let mut raw = cluster.raw("admin", 2);
-        raw.runtime.block_on(raw.link.status()).unwrap().linked.contains(&1)
+        raw.runtime.block_on(raw.link.status()).unwrap().linked.iter().any(|id| id.number() == 1)
     });
     assert!(cluster.log(1).contains("leaves room for"));
     drop(admins);
@@ -61,7 +61,10 @@ fn clients_that_stall_in_large_frames_take_bounded_memory_and_hold_nobody_up_for
             (RequestId { task: 0, round: 0 }, Ask::Read { key: Key::new(b"large").unwrap() });
         let sending = async {
             if number.is_multiple_of(2) {
-                raw.link.writer.send(&ToReplica::Request(Request { items: vec![read; 8] })).await
+                raw.link
+                    .writer
+                    .send(&ToReplica::Request(Request { epoch: 0, items: vec![read; 8] }))
+                    .await
             } else {
                 let output = raw.link.writer.output();
                 output.write_all(&(16u32 << 20).to_be_bytes()).await?;

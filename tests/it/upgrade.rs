@@ -49,6 +49,17 @@ fn large_the_release_says_that_it_is_too_old_for_a_hybrid_cluster() {
     assert_eq!(fs::read(cluster.path("data-1/0000000001.log")).unwrap(), log);
 }
 
+#[test]
+#[ignore = "needs the released binary in REXKV_RELEASED_BINARY"]
+fn large_a_new_cluster_does_not_lock_out_the_old_clients_that_it_has_seen() {
+    let cluster = Cluster::rex();
+    let binary = std::env::var("REXKV_RELEASED_BINARY").expect("REXKV_RELEASED_BINARY is set");
+    assert_eq!(cluster.status()["collects"], true);
+    Build { binary, dir: cluster.file("") }.run("client", &["put", "k", "v"]).exits(0);
+    eventually("every replica to hear of it", || cluster.status()["collects"] == false);
+    cluster.admin(&["status"]).exits(0).says("older clients");
+}
+
 fn upgrade(durable: bool) {
     let (size, flags) = if durable { (4, &["--faulty", "1"][..]) } else { (3, &[][..]) };
     let mut cluster = Cluster::configured(size, flags);
@@ -117,6 +128,15 @@ fn upgrade(durable: bool) {
         assert_eq!(writer.verify(&cluster, rounds), rounds);
     }
     old.run("client", &["get", "deleted"]).exits(1);
+    if !durable {
+        // Nothing changes for old clients until the admin asks, and then they are told.
+        let status = cluster.status();
+        assert_eq!((&status["epoch"], &status["collects"]), (&0.into(), &false.into()));
+        cluster.admin(&["collect", "--auto", "on"]).exits(0).says("some have been seen");
+        old.run("client", &["get", "deleted"]).exits(5).says("takes a newer rexkv");
+        cluster.admin(&["collect"]).exits(0).says("there are 0 now");
+        new.run("client", &["get", "deleted"]).exits(1);
+    }
 
     let mut restored = Cluster::configured(3, &[]);
     restored.start_all();

@@ -12,14 +12,17 @@ use proptest::test_runner::RngSeed;
 use rexkv_net::frame::{FrameReader, MAX_FRAME_BYTES, decode, encode};
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
 use rexkv_net::{Charter, ClusterId};
+use rexkv_proto::epoch::{Change, Epoch, Keys, View};
 use rexkv_proto::message::*;
+use rexkv_proto::minutes::{Bid, Minutes, Stance};
 use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
+use rexkv_proto::replica::Wish;
 use rexkv_proto::revival::{Candidate, Pedigree, Revival};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::span::{Cut, Detail, Items, Span};
 use rexkv_proto::table::Table;
 use rexkv_proto::{
-    BootNonce, CrashVector, Genesis, Incarnation, Key, Layout, Mode, Reviver, Value,
+    BootNonce, CrashVector, Genesis, Incarnation, Key, Layout, MemberId, Mode, Reviver, Value,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -71,8 +74,12 @@ fn to_replica() -> Vec<ToReplica> {
         Admin::Refill,
         Admin::Dump { after: Some(key()) },
     ];
-    let mut all = vec![ToReplica::Request(Request { items }), ToReplica::Status];
-    all.extend(peer.map(|ask| ToReplica::Peer(PeerRequest { id: PEER_ID, ask })));
+    let mut all = vec![ToReplica::Request(Request { epoch: 0, items }), ToReplica::Status];
+    all.extend(
+        peer.map(|ask| {
+            ToReplica::Peer(PeerRequest { id: PEER_ID, ask, minutes: Default::default() })
+        }),
+    );
     all.extend(admin.map(ToReplica::Admin));
     all
 }
@@ -113,7 +120,9 @@ fn from_replica() -> Vec<FromReplica> {
         FromReplica::Refused("no".into()),
         FromReplica::Busy,
     ];
-    all.extend(peer.map(|answer| FromReplica::Peer(PeerReply { id: PEER_ID, answer })));
+    all.extend(peer.map(|answer| {
+        FromReplica::Peer(PeerReply { id: PEER_ID, answer, minutes: Default::default() })
+    }));
     all
 }
 
@@ -149,7 +158,7 @@ fn read_all<T: DeserializeOwned>(stream: &[u8]) -> (Vec<T>, ErrorKind, usize) {
 
 #[test]
 fn the_bytes_that_version_2_adds_never_change() {
-    let revival = Revival { number: 1_000_000_000, nonces: vec![Some(NONCE), None] };
+    let revival = Revival { epoch: 0, number: 1_000_000_000, nonces: vec![Some(NONCE), None] };
     let spans = vec![
         Span { from: Cut::Start, to: Cut::After(key()) },
         Span { from: Cut::After(key()), to: Cut::End },
@@ -163,8 +172,9 @@ fn the_bytes_that_version_2_adds_never_change() {
             limit: 7,
         });
     let asks = read_spans.into_iter().chain([PeerAsk::Probe, PeerAsk::Join(revival.clone())]);
-    let mut requests: Vec<_> =
-        asks.map(|ask| ToReplica::Peer(PeerRequest { id: PEER_ID, ask })).collect();
+    let mut requests: Vec<_> = asks
+        .map(|ask| ToReplica::Peer(PeerRequest { id: PEER_ID, ask, minutes: Default::default() }))
+        .collect();
     requests.extend([Admin::Reload, Admin::Revive(revival)].map(ToReplica::Admin));
 
     // From a real table, because peers must also agree on how digests and fingerprints are made.
@@ -174,17 +184,64 @@ fn the_bytes_that_version_2_adds_never_change() {
         let (items, more) = Items::of(&table, &spans, detail, 7, Sound);
         PeerAnswer::Spans { crash_vector: Arc::default(), items, more }
     });
-    let pedigree = Pedigree { highest: 3, joined: 4, whole: true };
-    let candidate = Candidate { nonce: NONCE, pedigree, is_active: true, is_reviving: false };
-    let probed =
-        PeerAnswer::Probed { crash_vector: Arc::default(), standing: table.standing(), candidate };
+    let pedigree = Pedigree { highest: 3, joined: 4, whole: true, retired: false };
+    let candidate = Candidate {
+        nonce: NONCE,
+        pedigree,
+        epoch: 5,
+        may_have_ended: false,
+        is_active: true,
+        is_reviving: false,
+    };
+    let outlook = Outlook { is_new_cluster: true, has_old_clients: false };
+    let probed = PeerAnswer::Probed {
+        crash_vector: Arc::default(),
+        standing: table.standing(),
+        candidate,
+        outlook,
+    };
     let answers = items.into_iter().chain([probed, PeerAnswer::Joined, PeerAnswer::Declined]);
-    let replies: Vec<_> =
-        answers.map(|answer| FromReplica::Peer(PeerReply { id: PEER_ID, answer })).collect();
+    let mut replies: Vec<_> = answers
+        .map(|answer| {
+            FromReplica::Peer(PeerReply { id: PEER_ID, answer, minutes: Default::default() })
+        })
+        .collect();
 
     let layout = Layout::new(1, Mode::Hybrid { down: 0, reviver: Reviver::Auto }).unwrap();
     let genesis = Genesis { layout, nonces: vec![NONCE], preload: None, policy: None };
     let record = Charter::create(&genesis).unwrap().record().to_vec();
+    let id = |number| MemberId::new(number).unwrap();
+    let change = Change {
+        formed: 0,
+        layout,
+        leaving: vec![id(1)],
+        joining: vec![(id(2), "a:1".into(), NONCE)],
+    };
+    let view = Arc::new(View::genesis(layout).beginning(&change, 1).unwrap());
+    let (keys, bid) =
+        (Keys([key()].into()), Some(Bid { round: 6, by: Some((id(1).seat(), NONCE)) }));
+    let epoch = Epoch {
+        view: view.clone(),
+        floor: Arc::default(),
+        collects: Some(true),
+        condemned: keys.clone(),
+        drops: 7,
+        dropped: keys,
+    };
+    let (stance, epoch) = (Stance { epoch: 5, promise: bid, accepted: bid }, Some(Arc::new(epoch)));
+    let minutes = Minutes { stance, epoch: epoch.clone(), proposal: epoch };
+    let wishes = [Wish::Change(change), Wish::GiveUp(5), Wish::Collect, Wish::CollectUnasked(true)];
+    requests
+        .extend(wishes.map(Admin::Wish).into_iter().chain([Admin::Founded]).map(ToReplica::Admin));
+    requests.extend([
+        Request { epoch: 5, items: numbered(vec![Ask::Read { key: key() }]) }.into(),
+        PeerRequest { id: PEER_ID, ask: PeerAsk::Canvass, minutes: minutes.clone() }.into(),
+        ToReplica::Introduce(record.clone()),
+    ]);
+    let canvass =
+        Canvass { crash_vector: Arc::default(), has_taken_over: true, objections: vec![0] };
+    let reply = PeerReply { id: PEER_ID, answer: PeerAnswer::Canvassed(canvass), minutes };
+    replies.extend([reply.into(), FromReplica::View(view)]);
     let all = [bodies(&requests), bodies(&replies), vec![record]].concat();
     let lines: String = all.iter().map(|body| hex::encode(body) + "\n").collect();
     assert_eq!(lines, include_str!("wire-v2.hex"));
@@ -200,7 +257,10 @@ fn the_bytes_of_version_1_never_change() {
 fn a_batch_over_the_limit_is_refused() {
     let request = |count| {
         let mut body = Vec::new();
-        encode(&Request { items: numbered(vec![Ask::Read { key: key() }; count]) }, &mut body);
+        encode(
+            &Request { epoch: 0, items: numbered(vec![Ask::Read { key: key() }; count]) },
+            &mut body,
+        );
         decode::<Request>(&body)
     };
     assert!(request(BATCH_ITEMS).is_ok() && request(BATCH_ITEMS + 1).is_err());

@@ -10,17 +10,21 @@ use rexkv_net::Charter;
 use rexkv_net::frame::{FrameReader, decode, encode};
 use rexkv_net::status::Status;
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
+use rexkv_proto::epoch::{Change, Epoch, Keys, View};
 use rexkv_proto::message::{
     Answer, Ask, Claim, Entry, Intent, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId,
     Reply, Request, RequestId, Room, StateRange,
 };
+use rexkv_proto::minutes::{Minutes, Stance};
 use rexkv_proto::register::{Accepted, Author, Ballot, Cell, Record, Stored, Timestamp};
-use rexkv_proto::replica::{Setup, Start};
+use rexkv_proto::replica::{Setup, Start, Wish};
 use rexkv_proto::revival::Revival;
 use rexkv_proto::rules::Sound;
 use rexkv_proto::span::{Cut, Detail, Items, Span, Stamp};
 use rexkv_proto::table::Table;
-use rexkv_proto::{Access, BootNonce, Genesis, Key, Layout, Mode, Replica, ReplicaId, Time, Value};
+use rexkv_proto::{
+    Access, BootNonce, Genesis, Key, Layout, MemberId, Mode, Replica, ReplicaId, Time, Value,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -44,18 +48,19 @@ pub fn run(input: &[u8]) -> bool {
         1 => each_frame(stream, |greeting: Greeting| {
             _ = greeting.ok().and_then(|welcome| welcome.record).map(Charter::parse);
         }),
-        2 => each_frame(stream, |message| match message {
+        2 => each_frame(stream, |message: ToReplica| match message.unwrapped() {
             ToReplica::Request(request) => {
                 let mut items = request.items.into_iter();
                 while items.len() > 0 {
-                    _ = replica.handle_request(&Access::FULL, &mut items);
+                    _ = replica.handle_request(&Access::FULL, request.epoch, &mut items);
                 }
             }
             ToReplica::Peer(request) => _ = replica.handle_peer_request(peer(), request),
             ToReplica::Admin(Admin::Init { record, .. }) => _ = Charter::parse(record),
-            ToReplica::Admin(_) | ToReplica::Status => {}
+            ToReplica::Admin(Admin::Wish(wish)) => _ = replica.handle_wish(Time::ZERO, wish),
+            _ => {}
         }),
-        _ => each_frame(stream, |message| match message {
+        _ => each_frame(stream, |message: FromReplica| match message.unwrapped() {
             FromReplica::Peer(mut reply) => {
                 // A peer knows the id of the request that it answers.
                 let from = peer();
@@ -104,16 +109,15 @@ pub fn entries() -> Vec<Entry> {
 fn replica(state: usize) -> Replica {
     let (id, layout) = (ReplicaId::new(1).unwrap(), Layout::new(3, MODES[state % 4]).unwrap());
     let setup = Setup {
-        id,
+        member: id.into(),
         nonce: NONCE,
         layout,
         quota_bytes: 2048,
         range_keys: 2,
         probe_interval: Time::ZERO,
-        pedigree: Default::default(),
     };
     let start = [Start::Genesis, Start::Restart, Start::Refill][state / 4 % 3];
-    Replica::new(setup, Table::new(0), start, Sound, Time::ZERO)
+    Replica::new(setup, Table::new(0).into(), start, Sound, Time::ZERO)
 }
 
 /// Returns whether there was a frame, and none was malformed.
@@ -161,7 +165,7 @@ fn requests() -> Vec<ToReplica> {
             Ask::Read { key },
         ];
         let items = asks.map(|ask| (RequestId { task: 1, round: 1 }, ask)).into();
-        messages.push(ToReplica::Request(Request { items }));
+        messages.push(ToReplica::Request(Request { epoch: 0, items }));
     }
     let (id, incarnation) = (PeerRequestId { nonce: NONCE, round: 1 }, Default::default());
     let asks = [
@@ -170,7 +174,7 @@ fn requests() -> Vec<ToReplica> {
         PeerAsk::ReadCv,
         PeerAsk::ReadState { incarnation, after: None, limit: 1 },
         PeerAsk::Probe,
-        PeerAsk::Join(Revival { number: 9, nonces: vec![Some(NONCE); 3] }),
+        PeerAsk::Join(Revival { epoch: 0, number: 9, nonces: vec![Some(NONCE); 3] }),
     ];
     let read_spans = [Detail::Digests(2), Detail::Stamps, Detail::Entries].map(|detail| {
         let cut = Cut::After(entries().remove(0).key);
@@ -179,8 +183,27 @@ fn requests() -> Vec<ToReplica> {
         PeerAsk::ReadSpans { incarnation, revival: None, spans, detail, limit: 2 }
     });
     let asks = asks.into_iter().chain(read_spans);
-    messages.extend(asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask })));
+    messages.extend(
+        asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask, minutes: Default::default() })),
+    );
+    let wishes = [Wish::Collect, Wish::Change(change())];
+    messages.extend(wishes.map(|wish| ToReplica::Admin(Admin::Wish(wish))));
+    messages.push(PeerRequest { id, ask: PeerAsk::Canvass, minutes: minutes() }.into());
     messages
+}
+
+fn change() -> Change {
+    let (layout, id) = (Layout::new(3, MODES[0]).unwrap(), |number| MemberId::new(number).unwrap());
+    Change { formed: 0, layout, leaving: vec![id(3)], joining: vec![(id(4), "a:1".into(), NONCE)] }
+}
+
+/// A joint epoch that has dropped a key.
+fn minutes() -> Minutes {
+    let genesis = Epoch::genesis(change().layout);
+    let view = View { number: 1, ..View::clone(&genesis.view) }.beginning(&change(), 0).unwrap();
+    let dropped = Keys([entries().remove(0).key].into());
+    let epoch = Some(Arc::new(Epoch { view: Arc::new(view), drops: 1, dropped, ..genesis }));
+    Minutes { stance: Stance { epoch: 1, ..Stance::default() }, epoch, proposal: None }
 }
 
 /// What both peers say during a whole recovery, and one of each other kind.
@@ -207,8 +230,9 @@ fn replies() -> Vec<FromReplica> {
     let answers = answers.into_iter().chain(sweep.map(spans)).chain([state(false)]);
     let id = PeerRequestId { nonce: NONCE, round: 0 };
     let both = answers.flat_map(|answer| [answer.clone(), answer]);
-    let mut messages: Vec<_> =
-        both.map(|answer| FromReplica::Peer(PeerReply { id, answer })).collect();
+    let mut messages: Vec<_> = both
+        .map(|answer| FromReplica::Peer(PeerReply { id, answer, minutes: Default::default() }))
+        .collect();
     let items = vec![(RequestId { task: 1, round: 1 }, Answer::Cell(entries().remove(1).cell))];
     messages.extend([
         FromReplica::Reply(Reply { crash_vector: Arc::default(), items }),

@@ -1,6 +1,7 @@
 //! Real processes on separate hosts, under faults, with a checked history. `docs/fault-tests.md`
 //! describes the method.
 
+mod epochs;
 mod fleet;
 mod nemesis;
 mod network;

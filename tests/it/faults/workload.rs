@@ -102,7 +102,11 @@ impl Clients {
     /// Threads share clients, so that operations get batched as well as raced.
     pub fn of(cluster: &Cluster) -> Self {
         let views = CLIENT_VIEWS.repeat(CLIENTS_PER_VIEW).into_iter();
-        let clients = views.map(|view| cluster.client_of(&format!("view-{view}")));
+        Self::with(cluster, views.map(|view| format!("view-{view}")))
+    }
+
+    pub fn with(cluster: &Cluster, configs: impl Iterator<Item = String>) -> Self {
+        let clients = configs.map(|name| cluster.client_of(&name));
         let working = clients.flat_map(|c| vec![c.with_timeout(TIMEOUT); THREADS_PER_CLIENT]);
         Self { working: working.collect(), last: cluster.client() }
     }

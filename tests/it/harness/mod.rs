@@ -1,6 +1,7 @@
 //! A cluster of real `rexkv serve` processes, set up the way a user would.
 
 mod command;
+mod members;
 mod mock;
 mod probe;
 mod raw;
@@ -257,7 +258,9 @@ impl Cluster {
     pub fn await_state(&self, id: usize, state: &str) -> Value {
         let mut replica = Value::Null;
         eventually(&format!("replica {id} to be {state}"), || {
-            replica = self.status()["replicas"][id - 1].take();
+            let mut replicas = self.status()["replicas"].as_array().cloned().unwrap_or_default();
+            replicas.retain(|replica| replica["id"] == id);
+            replica = replicas.pop().unwrap_or_default();
             replica["state"] == state
         });
         replica

@@ -4,7 +4,7 @@ use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Config, Endpoint, Link, LinkError};
 use rexkv_proto::message::{Answer, Ask, Intent, Request, RequestId};
 use rexkv_proto::register::{Author, Ballot, Stored, Timestamp};
-use rexkv_proto::{Key, ReplicaId, Value};
+use rexkv_proto::{Key, MemberId, Value};
 use tokio::runtime::{Builder, Runtime};
 
 use super::Cluster;
@@ -28,7 +28,7 @@ impl Cluster {
 impl Raw {
     pub fn connect(config: &Config, id: usize) -> Self {
         let (endpoint, runtime) = (Endpoint::new(config).unwrap(), runtime());
-        let (link, _) = runtime.block_on(endpoint.connect(ReplicaId::new(id).unwrap())).unwrap();
+        let link = runtime.block_on(endpoint.connect(MemberId::new(id).unwrap())).unwrap().link;
         Self { link, runtime }
     }
 
@@ -38,7 +38,7 @@ impl Raw {
 
     /// The one answer, unless the link ends first.
     pub fn ask(&mut self, ask: Ask) -> Result<Answer, LinkError> {
-        let request = Request { items: vec![(RequestId { task: 0, round: 0 }, ask)] };
+        let request = Request { epoch: 0, items: vec![(RequestId { task: 0, round: 0 }, ask)] };
         match self.call(&ToReplica::Request(request))? {
             FromReplica::Reply(mut reply) => Ok(reply.items.remove(0).1),
             other => panic!("{other:?}"),

@@ -116,6 +116,7 @@ impl<R: Rules> Replica<R> {
     /// Takes every step that needs no further input.
     pub(super) fn advance_steward(&mut self) {
         while self.may_propose() {
+            self.canvass_self_again();
             let (stance, voters) = (self.stance(), self.view().roster.quorums().write);
             let Some(campaign) = &self.steward.campaign else {
                 if self.steward.holds_back || !self.has_business() {
@@ -226,6 +227,17 @@ impl<R: Rules> Replica<R> {
         };
         campaign.count(self.id, self.on_canvass(), self.rules);
         self.steward.campaign = Some(campaign);
+    }
+
+    /// A proposer's own handover can end after its vote.
+    fn canvass_self_again(&mut self) {
+        let is_news = |campaign: &Campaign| !campaign.taken_over.contains(self.id) && self.has_taken_over();
+        if self.steward.campaign.as_ref().is_some_and(is_news) {
+            let (canvass, position) = (self.on_canvass(), self.journal.latest());
+            let Some(campaign) = &mut self.steward.campaign else { return };
+            campaign.position = position;
+            campaign.count(self.id, canvass, self.rules);
+        }
     }
 
     fn announce(&mut self) {

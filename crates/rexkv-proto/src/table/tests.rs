@@ -27,7 +27,7 @@ fn a_table_holds_what_a_map_of_cells_would_in_any_order() {
         if random.bool() {
             let mut record = Record::default();
             (0..random.u64(..70)).for_each(|client| record.add(ballot(1, client)));
-            record.changes = step;
+            record.changes = step.into();
             entry.cell.stored.accepted =
                 Some(Arc::new(Accepted { ballot: ballot(step, 0), record }));
         }
@@ -35,6 +35,11 @@ fn a_table_holds_what_a_map_of_cells_would_in_any_order() {
         let expected = model.entry(entry.key.clone()).or_default();
         assert_eq!(table.merge(entry.clone()), expected.merge(entry.cell));
         assert_eq!(table.get(&entry.key).map(Found::cell).unwrap_or_default(), *expected);
+        if step % 5 == 0 {
+            let key = written(random.u32(..60), 0, None).key;
+            table.remove(&key);
+            model.remove(&key);
+        }
     }
 
     let mut rebuilt = Table::new(8);

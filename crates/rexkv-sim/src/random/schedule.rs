@@ -217,6 +217,8 @@ impl Run<'_> {
 
     /// In the storm an admin may see only some replicas, and acts on a view that is out of date.
     fn admin(&mut self, stormy: bool) {
+        let lost: Vec<usize> = self.execution.world.lost_clients().filter(|_| !stormy).collect();
+        lost.into_iter().for_each(|client| self.apply(Event::Inform(client)));
         let (world, random) = (&self.execution.world, &mut self.random);
         let mut slots: Vec<Slot> = world.hosts().map(|host| host.slot).collect();
         for end in (1..slots.len()).rev() {
@@ -282,7 +284,7 @@ impl Run<'_> {
 
     fn apply(&mut self, event: Event) {
         let node = match event {
-            Event::Submit { client, .. } => Node::Client(client),
+            Event::Submit { client, .. } | Event::Inform(client) => Node::Client(client),
             Event::ReplaceClient { client, .. } => {
                 self.give_turns(client);
                 Node::Client(client)

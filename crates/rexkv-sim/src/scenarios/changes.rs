@@ -1,10 +1,12 @@
 //! The ways in which changing the members can go wrong. Each is played with a flaw, and without.
 
+use rexkv_proto::replica::PROBE_INTERVAL;
 use rexkv_proto::rules::Flaw;
 
 use super::collections::{HYBRID, REX, with_and_without};
 use super::steering::{create, replicas};
 use crate::script::{A, Act, B, C, Script, copy_of, r};
+use crate::world::Event;
 
 /// All of 1, 2 and 3 are replaced, and A writes. Only r1 hears that it is retired.
 fn move_on(s: &mut Script, told: &[usize]) {
@@ -81,6 +83,8 @@ pub(super) fn outdated_clone() -> Vec<Act> {
         s.ask_to_replace(r(2), &[3], &[4]);
         s.among(&[twin, r(2)], |s| s.replica(r(2)).view().number > 1);
         s.say("The original and r4 learn of the epoch from requests, which carry no crash vector.");
+        s.execution.now += PROBE_INTERVAL;
+        s.event(Event::Timeout(r(2)));
         for node in [r(1), r(4)] {
             s.arrive(s.request(r(2), node), node);
         }

@@ -87,6 +87,7 @@ impl Transcript {
                 self.note(Node::Replica(slot), format!("starts as newcomer {member}"));
             }
             Event::Wish(slot, ref wish) => self.note(Node::Replica(slot), words::wish(wish)),
+            Event::Inform(client) => self.note(Node::Client(client), "gets a new config"),
             Event::Timeout(_) | Event::Reconnect(..) | Event::Sync(_) => {}
         }
     }

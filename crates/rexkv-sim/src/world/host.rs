@@ -72,6 +72,12 @@ impl Host {
         matches!(self.condition(), Some(Condition::Recovering(_)))
     }
 
+    /// Whether it is active in an epoch that is joint or condemns keys.
+    pub fn is_in_passing(&self) -> bool {
+        let epoch = self.replica.as_ref().filter(|replica| replica.is_active()).map(Replica::epoch);
+        epoch.is_some_and(|epoch| epoch.view.next.is_some() || !epoch.condemned.is_empty())
+    }
+
     pub fn wants_sync(&self) -> bool {
         self.replica.is_some() && (self.unsynced.is_some() || self.needs_log())
     }

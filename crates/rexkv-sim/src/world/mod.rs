@@ -84,6 +84,8 @@ pub enum Event {
         nonce: u64,
     },
     Wish(Slot, Wish),
+    /// A client that can reach no member is given a new config.
+    Inform(usize),
 }
 
 impl World {
@@ -120,6 +122,16 @@ impl World {
         self.epoch().view.place(host.member) == Place::Member
     }
 
+    /// The clients to whom no seat that they know leads to a running member.
+    pub fn lost_clients(&self) -> impl Iterator<Item = usize> {
+        (0..self.clients.len()).filter(|&client| {
+            let mut members = self.hosts().filter(|host| host.is_active() && self.is_member(host));
+            let view = self.clients[client].view();
+            view.formed < self.epoch().view.formed
+                && members.all(|host| view.in_seat(host.slot.id).is_none())
+        })
+    }
+
     pub fn calls(&self) -> &Calls {
         &self.calls
     }
@@ -138,10 +150,11 @@ impl World {
         }
     }
 
-    /// The clients with an operation open, and the members that are recovering.
+    /// The clients with an operation open, and the members that are recovering or in an epoch that
+    /// must not be the last.
     pub fn waiting(&self) -> impl Iterator<Item = Node> {
         let clients = (0..self.clients.len()).map(Node::Client);
-        let recovering = self.hosts().filter(|host| host.is_recovering() && self.is_member(host));
+        let recovering = self.hosts().filter(|host| (host.is_recovering() || host.is_in_passing()) && self.is_member(host));
         let recovering = recovering.map(|host| Node::Replica(host.slot));
         clients.filter(|&client| self.poll_timeout(client).is_some()).chain(recovering)
     }
@@ -204,6 +217,10 @@ impl World {
                     .iter_mut()
                     .for_each(|replica| _ = replica.handle_revival(revival.clone()));
             }),
+            Event::Inform(client) => {
+                let view = self.epoch().view.clone();
+                self.on_client(client, |client| client.handle_view(now, view))
+            }
             Event::Crash(slot) => self.on_host(slot, Host::crash),
             Event::Boot { slot, nonce, start, disk } => {
                 let Some(original) = self.host(Slot::original(slot.id)) else { return Ok(()) };

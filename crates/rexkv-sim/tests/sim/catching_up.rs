@@ -2,7 +2,7 @@
 
 use rexkv_proto::message::Entry;
 use rexkv_proto::register::{Ballot, Cell};
-use rexkv_proto::replica::{PROBE_INTERVAL, Position, Start, Wire};
+use rexkv_proto::replica::{PROBE_INTERVAL, Start, Wire};
 use rexkv_proto::table::Table;
 use rexkv_proto::{Layout, Mode, Replica, ReplicaSet, Reviver, Time};
 
@@ -36,7 +36,7 @@ fn cluster(mode: Mode, first: Table, start: Start) -> [Replica; 3] {
 fn exchange(replicas: &mut [Replica; 3], frozen: ReplicaSet) -> usize {
     let sync = |replica: &mut Replica| {
         let changes = replica.poll_journal();
-        replica.handle_durable(changes.map_or(Position::START, |changes| changes.position));
+        replica.handle_durable(changes.position);
     };
     let mut bytes = 0;
     while replicas.iter().any(|replica| !replica.due().is_empty()) {

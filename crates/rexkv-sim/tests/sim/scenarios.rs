@@ -3,7 +3,7 @@
 use rexkv_sim::scenarios::{self, find};
 use rexkv_sim::script::Ending::{self, Broke, Finished};
 use rexkv_sim::transcript::svg;
-use rexkv_sim::world::Broken::{ClaimLost, NotLinearizable, Stalled};
+use rexkv_sim::world::Broken::{ClaimLost, NotLinearizable, Stalled, WriteLost};
 
 fn endings(name: &str) -> Vec<Ending> {
     (find(name).unwrap().play)().into_iter().map(|act| act.ending).collect()
@@ -76,6 +76,17 @@ fn the_clone_rules_need_n_to_be_2d_plus_1() {
 #[test]
 fn one_rolled_back_disk_more_than_a_revival_allows_loses_a_write() {
     assert_eq!(endings("revival-bound"), [Broke(NotLinearizable), reads("v")]);
+}
+
+#[test]
+fn each_trap_of_epochs_gives_a_wrong_answer_with_its_flaw_and_none_without() {
+    let traps: Vec<_> = scenarios::ALL.iter().skip_while(|s| s.name != "late-write").collect();
+    assert_eq!(traps.len(), 13);
+    for trap in traps {
+        let endings = endings(trap.name);
+        let is_shown = matches!(endings[..], [Broke(NotLinearizable | WriteLost), Finished(_)]);
+        assert!(is_shown, "{}: {endings:?}", trap.name);
+    }
 }
 
 #[test]

@@ -9,13 +9,16 @@ use std::sync::Arc;
 
 use foldhash::quality::FixedState;
 use rexkv_proto::client::{Change, Expect, Operation};
-use rexkv_proto::message::{Answer, Ask, PeerAnswer, PeerAsk};
-use rexkv_proto::replica::Start;
+use rexkv_proto::message::{Answer, Ask, PeerAnswer, PeerAsk, PeerRequest};
+use rexkv_proto::minutes::Stance;
+use rexkv_proto::replica::{Start, Wish};
 use rexkv_proto::retransmit::TICK;
 use rexkv_proto::rules::Flaw;
-use rexkv_proto::{Key, Layout, Mode, ReplicaId, Reviver, Time, Value};
+use rexkv_proto::{Key, Layout, MemberId, Mode, ReplicaId, Reviver, Time, Value, epoch};
 use rexkv_sim::planted::Planted;
-use rexkv_sim::world::{Body, Cast, Disk, Envelope, Event, Node, Slot, Violation, World};
+use rexkv_sim::world::{
+    Body, Cast, Disk, Envelope, Event, Node, Slot, Violation, World, boot_nonce,
+};
 use stateright::{Checker, Model, Property};
 
 #[derive(Clone)]
@@ -37,6 +40,9 @@ enum Fault {
     Boot(Vec<(Slot, Disk)>),
     /// The admin revives all the replicas, once the cluster has stopped.
     Revive,
+    /// The admin asks r1 to collect, or to replace r3 by a newcomer.
+    Collect,
+    Change,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -79,7 +85,9 @@ impl Model for Bounds {
 
     fn init_states(&self) -> Vec<State> {
         let (layout, rules, clients) = (self.layout, Planted(self.flaw), self.clients.len());
-        let world = World::new(Cast::new(layout, rules, clients));
+        // Time stands still, so a tombstone must need none to age.
+        let world =
+            World::new(Cast { probe_interval: Time::ZERO, ..Cast::new(layout, rules, clients) });
         vec![State {
             world,
             network: Vec::new(),
@@ -95,7 +103,7 @@ impl Model for Bounds {
         let world = &state.world;
         for (request, Request { envelope, .. }) in state.network.iter().enumerate() {
             let (asker, id) = envelope.link();
-            let listens = world.waiting().any(|node| node == asker);
+            let listens = is_listening(world, asker);
             let copies = world.hosts().map(|host| host.slot).filter(|slot| slot.id == id);
             for to in copies.filter(|&slot| Node::Replica(slot) != asker) {
                 let may_be_late = listens && state.late_replies < self.late_replies;
@@ -120,6 +128,7 @@ impl Model for Bounds {
                     .then_some(Action::Event(Event::Timeout(Node::Client(client)))),
             });
         }
+        let first = Slot::original(ReplicaId::new(1).unwrap());
         match self.faults.get(state.faults) {
             Some(Fault::Boot(boots)) => {
                 // A later nonce is lower, which is the order that can do harm.
@@ -134,6 +143,17 @@ impl Model for Bounds {
                 actions.extend(
                     revival.map(|revival| Action::Fault(vec![Event::Revive(all[0], revival)])),
                 );
+            }
+            Some(Fault::Collect) => {
+                actions.push(Action::Fault(vec![Event::Wish(first, Wish::Collect)]))
+            }
+            Some(Fault::Change) => {
+                let [leaving, member] = [3, 4].map(|number| MemberId::new(number).unwrap());
+                let (leaving, joining) =
+                    (vec![leaving], vec![(member, String::new(), boot_nonce(4))]);
+                let change = epoch::Change { formed: 0, layout: self.layout, leaving, joining };
+                let wish = Event::Wish(first, Wish::Change(change));
+                actions.push(Action::Fault(vec![Event::Provision { member, nonce: 4 }, wish]));
             }
             None => {}
         }
@@ -158,6 +178,7 @@ impl State {
                 let request = Envelope::clone(&self.network[request].envelope);
                 self.world.deliver(Time::ZERO, request, Node::Replica(to))?;
                 self.sync()?;
+                // A view follows the refusal that it explains.
                 let answer = self.world.outbox.extract_if(.., |sent| !sent.is_request()).last();
                 match (answer.filter(|answer| !is_hint(answer)), reply) {
                     (Some(answer), Fate::AtOnce) => {
@@ -201,8 +222,8 @@ impl State {
         let (world, sent) = (&self.world, &self.world.outbox);
         self.network.retain(|Request { envelope, .. }| {
             let moved_on = || sent.iter().any(|new| new.from == envelope.from);
-            let waits = || world.waiting().any(|node| node == envelope.from);
-            changes_state(envelope) || (waits() && !moved_on())
+            let waits = || is_listening(world, envelope.from);
+            (changes_state(envelope) && !is_spent(world, envelope)) || (waits() && !moved_on())
         });
         for envelope in self.world.outbox.drain(..) {
             let hash = FixedState::default().hash_one(&envelope);
@@ -211,6 +232,27 @@ impl State {
             }
         }
     }
+}
+
+fn is_listening(world: &World, node: Node) -> bool {
+    let replica = node.slot().and_then(|slot| world.host(slot)?.replica.as_ref());
+    replica.is_some_and(|replica| replica.is_ticking())
+        || world.waiting().any(|other| other == node)
+}
+
+/// A canvass or a probe only carries minutes. Once its receiver holds them and its sender has moved
+/// on, it is dropped to keep the search small, so no copy of it reaches a later life.
+fn is_spent(world: &World, request: &Envelope) -> bool {
+    let Body::PeerRequest(PeerRequest { ask: PeerAsk::Canvass | PeerAsk::Probe, minutes, .. }) =
+        &request.body
+    else {
+        return false;
+    };
+    let order = |stance: Stance| (stance.epoch, stance.promise, stance.accepted);
+    let stance_of = |node: Node| Some(world.host(node.slot()?)?.replica.as_ref()?.stance());
+    let is_known = |node| stance_of(node).is_some_and(|own| order(own) >= order(minutes.stance));
+    let is_outdated = stance_of(request.from).is_some_and(|own| own != minutes.stance);
+    is_known(request.to) && (is_outdated || !is_listening(world, request.from))
 }
 
 fn changes_state(request: &Envelope) -> bool {
@@ -229,7 +271,9 @@ fn changes_state(request: &Envelope) -> bool {
 fn is_hint(reply: &Envelope) -> bool {
     match &reply.body {
         Body::Reply(reply) => reply.items[0].1 == Answer::NotReady,
-        Body::PeerReply(reply) => reply.answer == PeerAnswer::NotReady,
+        Body::PeerReply(reply) => {
+            reply.answer == PeerAnswer::NotReady && reply.minutes.epoch.is_none()
+        }
         Body::View(_) => false,
         Body::Request(_) | Body::PeerRequest(_) => unreachable!("a request causes only a reply"),
     }
@@ -269,6 +313,8 @@ impl Bounds {
         let fault = |word: &str| match word {
             "durable" | "volatile" | "hybrid" | "retry" | "late" => None,
             "revive" => Some(Fault::Revive),
+            "collect" => Some(Fault::Collect),
+            "change" => Some(Fault::Change),
             _ => Some(Fault::Boot(word.split('+').map(boot).collect())),
         };
         Self {

@@ -1,0 +1,187 @@
+//! `rexkv members`: what clients, retired replicas and a careless admin see.
+
+use std::fs;
+
+use crate::harness::{Cluster, Probe, Signal, Traffic, eventually, free_address};
+
+#[test]
+fn a_running_client_sees_no_error_while_every_founder_is_replaced() {
+    let mut cluster = Cluster::rex();
+    cluster.derive("client", "old", &[]);
+    // Out of the folder, where no command brings it up to date.
+    let old = cluster.path("old.conf");
+    fs::rename(cluster.path("old.toml"), &old).unwrap();
+    let id = cluster.status()["cluster"].take();
+    let rounds = Traffic::during(cluster.client(), |traffic| {
+        let [a, b] = cluster.make_room();
+        cluster
+            .change(&["add", &a, &b], &[4, 5])
+            .exits(0)
+            .says("survives 2 restarts")
+            .says("wire format 1");
+        traffic.flows();
+        cluster.change(&["remove", "1", "2"], &[]).exits(0).says("{3, 4, 5} in rex mode");
+        traffic.flows();
+        let [c] = cluster.make_room();
+        cluster.change(&["replace", "3", &c], &[6]).exits(0);
+        traffic.flows()
+    });
+    assert_eq!((cluster.members(), &cluster.status()["cluster"]), (vec![4, 5, 6], &id));
+    let get = ["get", &format!("traffic/{rounds}"), "--config", old.to_str().unwrap()];
+    cluster.cli(&get).prints(&rounds.to_string());
+    (1..=3).for_each(|id| eventually("it to retire", || cluster.log(id).contains("retired")));
+    (1..=3).for_each(|id| cluster.kill(id));
+    cluster.briefly(&get).exits(3).says("no replica of the pinned cluster answered");
+    cluster.cli(&get[..2]).prints(&rounds.to_string());
+}
+
+#[test]
+fn a_dead_replica_is_replaced_and_erases_its_disk_if_it_comes_back() {
+    let mut cluster = Cluster::hybrid();
+    cluster.client().put("k", vec![7; 100_000]).unwrap();
+    cluster.settle();
+    cluster.kill(3);
+    let [a] = cluster.make_room();
+    cluster.change(&["replace", "3", &a], &[4]).exits(0);
+    assert_eq!(cluster.await_state(4, "active")["keys"], 1);
+
+    let probe = Probe::new();
+    cluster.start_with(3, &["--http", &probe.address]);
+    let disk_bytes = || {
+        let files = fs::read_dir(cluster.path("data-3")).unwrap().flatten();
+        files.flat_map(|file| file.metadata()).map(|file| file.len()).sum::<u64>()
+    };
+    eventually("its log to be erased", || disk_bytes() < 10_000);
+    assert_eq!(probe.get("/readyz").0, 503);
+    assert_eq!(probe.metric("rexkv_replica_state", r#"state="retired""#), 1);
+    assert_eq!(cluster.members(), [1, 2, 4]);
+}
+
+#[test]
+fn a_founder_whose_config_lists_only_the_retired_is_found_by_the_members() {
+    let mut cluster = Cluster::rex();
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    let config = fs::read(cluster.path("replica-1.toml")).unwrap();
+    let [a, b] = cluster.make_room();
+    cluster.change(&["replace", "2", &a, "3", &b], &[4, 5]).exits(0);
+    [1, 2, 3].into_iter().for_each(|id| cluster.kill(id));
+    fs::write(cluster.path("replica-1.toml"), config).unwrap();
+    cluster.start(1);
+    assert_eq!(cluster.await_state(1, "active")["keys"], 1);
+}
+
+#[test]
+fn ids_go_on_past_the_fifteen_seats() {
+    let mut cluster = Cluster::configured(1, &[]).started();
+    for id in 1..=17 {
+        cluster.cli(&["incr", "n"]).prints(&format!("{id}\n"));
+        let [address] = cluster.make_room();
+        cluster.change(&["replace", &id.to_string(), &address], &[id + 1]).exits(0);
+        cluster.kill(id);
+    }
+    assert_eq!(cluster.members(), [18]);
+}
+
+#[test]
+fn a_rex_cluster_becomes_hybrid_with_its_id_and_its_data_and_goes_back() {
+    let mut cluster = Cluster::rex();
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    cluster.change(&["mode", "hybrid"], &[]).exits(3).says("replica-2.seal").says("rexkv restart");
+    for id in 1..=3 {
+        cluster.restart(id);
+        cluster.settle();
+    }
+    Traffic::during(cluster.client(), |_| _ = cluster.change(&["mode", "hybrid"], &[]).exits(0));
+    cluster.kill_all();
+    cluster.start_all();
+    cluster.admin(&["revive"]).exits(0).says("at most 1 of the 3 logs");
+    cluster.cli(&["get", "k"]).prints("v");
+
+    cluster.change(&["mode", "rex"], &[]).exits(0).says("A power cut loses everything");
+    eventually("the logs to go", || fs::read_dir(cluster.path("data-1")).unwrap().count() == 1);
+    cluster.restart(1);
+    cluster.settle();
+    cluster.cli(&["get", "k"]).prints("v");
+}
+
+#[test]
+fn a_change_is_finished_without_its_admin_and_can_be_run_again() {
+    let mut cluster = Cluster::rex();
+    let [a, b] = cluster.make_room();
+    let add = ["members", "add", &a, &b];
+    cluster.admin(&[&add[..], &["--timeout", "1s"]].concat()).exits(3).says("nothing was changed");
+    assert_eq!(cluster.status()["epoch"], 0);
+    let config = fs::read(cluster.path("admin.toml")).unwrap();
+    [4, 5].into_iter().for_each(|id| cluster.start(id));
+    cluster.admin(&add).exits(0);
+    // As if that command had died before it wrote the configs.
+    fs::write(cluster.path("admin.toml"), config).unwrap();
+    cluster.admin(&add).exits(0).says("admin.toml");
+    cluster.admin(&add).exits(2).says("replica 4's address");
+    cluster.admin(&["members", "abort"]).exits(1).says("no change");
+}
+
+#[test]
+fn a_change_whose_newcomers_the_members_cannot_reach_is_given_up() {
+    let mut cluster = Cluster::rex();
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    let [a, b] = cluster.make_room();
+    // Their configs tell the members of other addresses for the newcomers.
+    for id in 1..=3 {
+        let wrong = [&cluster.peers[..3], &[free_address(), free_address()]].concat();
+        let list = |peers: &[String], named: bool| {
+            let entry = |(index, peer)| {
+                if named { format!("\"{}={peer}\"", index + 1) } else { format!("\"{peer}\"") }
+            };
+            peers.iter().enumerate().map(entry).collect::<Vec<_>>().join(", ")
+        };
+        cluster.edit(
+            &format!("replica-{id}"),
+            &list(&cluster.peers[..3], false),
+            &list(&wrong, true),
+        );
+    }
+    cluster.admin(&["reload"]).exits(0);
+    cluster.change(&["replace", "2", &a, "3", &b], &[4, 5]).exits(3).says("given up");
+    assert_eq!(cluster.members(), [1, 2, 3]);
+    cluster.cli(&["get", "k"]).prints("v");
+}
+
+#[test]
+fn a_bad_request_is_refused_and_the_cluster_stays_as_it_was() {
+    let mut cluster = Cluster::rex();
+    cluster.client().put("k", vec![0; 2 << 20]).unwrap();
+    let ([a], first) = (cluster.make_room(), cluster.peers[0].clone());
+    for (request, complaint) in [
+        (&["remove", "9"][..], "no replica 9"),
+        (&["remove", "1", "1"], "twice"),
+        (&["remove", "1"], "too few"),
+        (&["remove", "1", "2", "3"], "too few"),
+        (&["add", &a, &a], "twice"),
+        (&["add", &a], "--not-clone-safe"),
+        (&["replace", "1", &first], "one of its own"),
+        (&["replace", "1", &a, "2"], "needs a HOST:PORT"),
+        (&["mode", "rex", "--revive", "auto"], "hybrid"),
+    ] {
+        cluster.change(request, &[]).exits(2).says("nothing was changed").says(complaint);
+    }
+    cluster.cli(&["members", "remove", "1"]).exits(5).says("admin");
+
+    let replace = ["members", "replace", "3", &a];
+    cluster
+        .admin(&[&replace[..], &["--timeout", "1s"]].concat())
+        .exits(3)
+        .says("connection refused");
+    cluster.edit("replica-4", "1 GiB", "1 MiB");
+    cluster.start(4);
+    cluster.admin(&replace).exits(5).says("too small");
+    cluster.kill(4);
+    let mut other = Cluster::at(vec![a.clone()], &[]).started();
+    cluster.admin(&replace).exits(5).says("nothing was changed");
+    other.kill(1);
+
+    cluster.process(1).signal(Signal::STOP);
+    cluster.change(&["remove", "2", "3", "--down", "0"], &[]).exits(3).says("only 0");
+    assert_eq!((cluster.members(), &cluster.status()["epoch"]), (vec![1, 2, 3], &0.into()));
+    Cluster::durable().admin(&["members", "remove", "1"]).exits(2).says("backup");
+}
