@@ -11,13 +11,15 @@ use rexkv_load::{Report, Workload};
 use rustix::process::Signal;
 
 use crate::etcd::Etcd;
+use crate::lasting;
 use crate::process::output;
 use crate::redis::{self, Redis};
 use crate::rexkv::Cluster;
 
-const TMPFS: &str = "/dev/shm";
+pub const TMPFS: &str = "/dev/shm";
 const SECONDS: u64 = 3;
 const DURABLE: &str = "--faulty 1";
+pub const HYBRID: &str = "--mode hybrid";
 
 #[derive(Default)]
 pub struct Figures(pub HashMap<String, f64>);
@@ -29,13 +31,13 @@ pub struct Bench {
 }
 
 impl Figures {
-    fn add(&mut self, name: &str, value: f64) {
+    pub fn add(&mut self, name: &str, value: f64) {
         eprintln!("{name}: {value:.3}");
         self.0.insert(name.into(), value);
     }
 
     /// The rate, and the median latency of the load's one kind of operation.
-    fn load(&mut self, name: &str, report: Report) {
+    pub fn load(&mut self, name: &str, report: Report) {
         self.add(name, report.per_second);
         let median = report.latency.values().next().map_or(f64::NAN, |latency| latency.p50_ms);
         self.add(&format!("{name} p50"), median);
@@ -50,6 +52,7 @@ impl Bench {
         self.against_redis(&mut figures)?;
         self.at_scale(&mut figures)?;
         self.on_disks(&mut figures)?;
+        self.catching_up(&mut figures)?;
         Ok(figures)
     }
 
@@ -146,6 +149,7 @@ impl Bench {
         figures.add("busy recovery", recovery.as_secs_f64());
         figures.add("before recovery", rate(Duration::ZERO, killed)?);
         figures.add("during recovery", rate(killed, killed + recovery)?);
+        lasting::epochs(&mut cluster, figures)?;
         drop(cluster);
 
         let redis = Redis::start()?;
@@ -165,12 +169,16 @@ impl Bench {
 
         let (cluster, etcd) =
             (Cluster::start(&self.binary, &self.disk, 4, DURABLE)?, Etcd::start(&self.disk)?);
+        let hybrid = Cluster::start(&self.binary, &self.disk, 3, HYBRID)?;
         let mut on_etcd = etcd.bench(workload()?)?;
         for concurrency in [256, 1] {
-            let report = cluster.bench(&format!("{put} --concurrency {concurrency}"))?;
-            figures.load(&format!("durable disk {concurrency}"), report);
+            let put = format!("{put} --concurrency {concurrency}");
+            figures.load(&format!("durable disk {concurrency}"), cluster.bench(&put)?);
             figures.load(&format!("etcd disk {concurrency}"), on_etcd("put", concurrency)?);
+            figures.load(&format!("hybrid disk {concurrency}"), hybrid.bench(&put)?);
         }
+        figures.load("hybrid get", hybrid.bench(&flags("get", ""))?);
+        figures.load("diskless get", self.rex(3)?.bench(&flags("get", ""))?);
         Ok(())
     }
 
@@ -179,7 +187,7 @@ impl Bench {
     }
 }
 
-fn flags(mix: &str, more: &str) -> String {
+pub fn flags(mix: &str, more: &str) -> String {
     format!("--mix {mix} --duration {SECONDS}s {more}")
 }
 

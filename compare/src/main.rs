@@ -6,6 +6,7 @@
 mod cases;
 mod chart;
 mod etcd;
+mod lasting;
 mod process;
 mod redis;
 mod rexkv;

@@ -20,6 +20,15 @@ impl Process {
         Ok(kill_process(Pid::from_child(&self.0), signal)?)
     }
 
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let mut nanoseconds = 0.0;
+        for task in std::fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let times = std::fs::read_to_string(task?.path().join("schedstat"))?;
+            nanoseconds += times.split(' ').next().context("no run time")?.parse::<f64>()?;
+        }
+        Ok(nanoseconds / 1e9)
+    }
+
     pub fn resident_mib(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
         let kib = status.split("VmRSS:").nth(1).and_then(|rest| rest.split_whitespace().next());

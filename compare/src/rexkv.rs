@@ -59,12 +59,42 @@ impl Cluster {
 
     /// Kills a replica, and returns the time from the start of its successor until that is active.
     pub fn restart(&mut self, index: usize) -> Result<Duration> {
+        Ok(self.restart_with(index, |_| Ok(()))?[1])
+    }
+
+    /// The same, with a change to its files, and also with the time until it has read its log.
+    pub fn restart_with(
+        &mut self,
+        index: usize,
+        change: impl FnOnce(&Path) -> std::io::Result<()>,
+    ) -> Result<[Duration; 2]> {
         self.replicas.remove(index);
+        change(self.dir.path())?;
         let began = Instant::now();
         self.replicas.insert(index, self.serve(index)?);
-        let active = |log: &String| log.contains("active in incarnation");
-        wait_for("a recovery", || fs::read_to_string(self.log(index)).ok().filter(active))?;
-        Ok(began.elapsed())
+        let until = |lines: &[&str]| {
+            let has_one = |log: &String| lines.iter().any(|line| log.contains(line));
+            wait_for("a recovery", || fs::read_to_string(self.log(index)).ok().filter(has_one))?;
+            anyhow::Ok(began.elapsed())
+        };
+        Ok([until(&["recovering", "active in"])?, until(&["active in"])?])
+    }
+
+    pub fn admin(&self, line: &str) -> Result<()> {
+        output(self.command(line).env("REXKV_CONFIG", "admin.toml")).map(drop)
+    }
+
+    /// Returns the command that adds them.
+    pub fn start_newcomers(&mut self, count: usize) -> Result<String> {
+        let addresses: Vec<_> =
+            free_ports(count)?.iter().map(|p| format!("127.0.0.1:{p}")).collect();
+        let add = format!("members add {}", addresses.join(" "));
+        // This writes their files, and gives up waiting for them.
+        ensure!(self.admin(&format!("{add} --timeout 1s")).is_err(), "they were running already");
+        for _ in 0..count {
+            self.replicas.push(self.serve(self.replicas.len())?);
+        }
+        Ok(add)
     }
 
     /// Starts a gateway, and returns it with its port.

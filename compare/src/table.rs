@@ -64,6 +64,17 @@ const LINES: &[Line] = &[
     ("durable put, disk", "/s", "durable disk 256", Some(("etcd", "etcd disk 256")), Unset),
     ("durable put, disk, 1 in flight, p50", " ms", "durable disk 1 p50", Some(("etcd", "etcd disk 1 p50")), Unset),
     ("durable, opening 1M keys", " s", "open", None, AtMost(5.0)),
+    ("hybrid put, disk", "/s", "hybrid disk 256", Some(("etcd", "etcd disk 256")), AtLeast(10.0)),
+    ("hybrid put, disk, 1 in flight, p50", " ms", "hybrid disk 1 p50", Some(("etcd", "etcd disk 1 p50")), AtMost(0.7)),
+    ("hybrid get", "/s", "hybrid get", Some(("rex", "diskless get")), AtLeast(0.9)),
+    ("hybrid restart, 1M keys, 1% changed", " s", "changed restart", Some(("opening", "hybrid open")), AtMost(1.5)),
+    ("its traffic", " MiB", "changed bytes", Some(("with no log", "full bytes")), AtMost(0.05)),
+    ("hybrid restart, 1M keys, no log", " s", "full restart", Some(("opening", "hybrid open")), AtMost(2.0)),
+    ("catching up on 100k missed writes", " s", "level", None, AtMost(10.0)),
+    ("an idle replica of 1M keys, of a core", "%", "idle", None, AtMost(1.0)),
+    ("longest pause in a collection, 1M keys", " ms", "collection pause", Some(("etcd", "etcd pause")), AtMost(0.05)),
+    ("longest pause from 3 to 5 to 3, 1M keys", " ms", "change pause", Some(("etcd", "etcd pause")), AtMost(0.05)),
+    ("adding two replicas, 1M keys", " s", "adding", Some(("recovery", "big recovery")), AtMost(2.5)),
 ];
 
 pub fn rows(rounds: &[Figures]) -> Vec<Row> {

@@ -76,10 +76,18 @@ async fn collect_from(steering: &mut Steering, id: MemberId) -> bool {
 }
 
 async fn automate(steering: &mut Steering, is_on: bool) -> Result<(), Failure> {
+    let statuses = || steering.survey.replicas.iter().flat_map(|replica| &replica.status);
+    if !is_on && steering.view.number == 0 && statuses().all(|status| !status.collects_unasked) {
+        // To record it would take the first epoch, and so lock older clients out.
+        say!("Automatic collection is off. Check it again once the cluster is past epoch 0.");
+        return Ok(());
+    }
     let is_set = |steering: &Steering| {
         let active = steering.survey.replicas.iter().filter(|r| steering.survey.is_active(r.id));
         let mut statuses = active.flat_map(|replica| &replica.status).peekable();
-        statuses.peek().is_some() && statuses.all(|status| status.collects_unasked == is_on)
+        statuses.peek().is_some()
+            && statuses
+                .all(|status| status.is_collecting_decided && status.collects_unasked == is_on)
     };
     if !is_set(steering) {
         steering.warn_of_first_epoch();

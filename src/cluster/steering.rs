@@ -91,13 +91,20 @@ impl Steering {
     /// Has an active member work on `wish` until `is_over` holds, and returns whether it came to
     /// that in time. The member may restart, so the wish is repeated.
     pub async fn insist(&mut self, wish: &Wish, is_over: impl Fn(&Self) -> bool) -> bool {
-        let mut told: Option<Instant> = None;
+        let (mut told, mut refusal) = (None::<Instant>, String::new());
         while !is_over(self) {
             let mut members = self.view.roster.members().iter().map(|member| member.id);
             if let Some(id) = members.find(|&id| self.survey.is_active(id))
                 && told.is_none_or(|time| time.elapsed() > Duration::from_secs(1))
             {
-                told = self.tell(id, wish.clone()).await.ok().map(|()| Instant::now());
+                match order(&self.endpoint, id, Admin::Wish(wish.clone()), ANSWER_TIME).await {
+                    Ok(()) => told = Some(Instant::now()),
+                    Err(error) if error.to_string() == refusal => {}
+                    Err(error) => {
+                        refusal = error.to_string();
+                        note!("warning: {refusal}");
+                    }
+                }
             }
             if !self.look().await {
                 return is_over(self);

@@ -148,6 +148,21 @@ fn a_change_whose_newcomers_the_members_cannot_reach_is_given_up() {
 }
 
 #[test]
+fn members_that_only_a_retired_replica_can_tell_of_the_end_of_a_change_learn_it() {
+    let mut cluster = Cluster::configured(1, &["--mode", "hybrid"]).started();
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    let [a] = cluster.make_room();
+    cluster.change(&["replace", "1", &a], &[2]).exits(0);
+    cluster.kill_all();
+    // The power was cut before the newcomer had logged the last epoch.
+    let log = fs::File::options().write(true).open(cluster.path("data-2/0000000001.log")).unwrap();
+    log.set_len(log.metadata().unwrap().len() - 1).unwrap();
+    cluster.start_all();
+    cluster.admin(&["revive"]).exits(0);
+    cluster.cli(&["get", "k"]).prints("v");
+}
+
+#[test]
 fn a_bad_request_is_refused_and_the_cluster_stays_as_it_was() {
     let mut cluster = Cluster::rex();
     cluster.client().put("k", vec![0; 2 << 20]).unwrap();

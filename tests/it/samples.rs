@@ -45,6 +45,7 @@ fn a_hybrid_replica_of_log_format_2_is_revived() {
     cluster.start(1);
 
     cluster.admin(&["revive"]).exits(0).says("count of revivals is now 2");
+    assert_eq!(cluster.status()["replicas"][0]["tombstones"], 0, "a collection has dropped one");
     cluster.cli(&["list"]).prints("counter\ngreeting\n");
     cluster.cli(&["get", "greeting"]).prints("hello");
     cluster.cli(&["incr", "counter"]).prints("43\n");

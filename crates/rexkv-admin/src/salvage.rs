@@ -24,7 +24,7 @@ pub struct Salvage {
 #[derive(Debug)]
 struct Source {
     id: MemberId,
-    epoch: u64,
+    drops: u64,
     active: bool,
     link: Link,
     entries: VecDeque<Entry>,
@@ -44,7 +44,7 @@ impl Salvage {
                     let active = status.state == State::Active;
                     let source = Source {
                         id,
-                        epoch: status.epoch,
+                        drops: status.drops,
                         active,
                         link,
                         entries: [].into(),
@@ -56,9 +56,9 @@ impl Salvage {
                 timeout(patience, reaching).await.ok().flatten()
             });
         let mut sources: Vec<Source> = join_all(sources).await.into_iter().flatten().collect();
-        // One of an earlier epoch may hold a tombstone that hides a key which was made again.
-        let latest = sources.iter().map(|source| source.epoch).max();
-        sources.retain(|source| Some(source.epoch) == latest);
+        // One that has missed a drop may hold a tombstone that hides a key which was made again.
+        let latest = sources.iter().map(|source| source.drops).max();
+        sources.retain(|source| Some(source.drops) == latest);
         if sources.is_empty() {
             let problem = "no replica of the pinned cluster that answers holds any data";
             return Err(AdminError::Unavailable(problem.into()));

@@ -22,7 +22,7 @@ const ATTESTATION_TABLE: &str = "\n[attestation]\n\
 /// For the founders, and for members with their ids.
 pub(crate) const PEERS_COMMENT: [&str; 2] = [
     "# Replica 1, replica 2 and so on. An address can change; the order cannot.",
-    "# Each replica's id and address. Any one that answers tells of the others.",
+    "# Each replica's id and address. Any one that answers tells of later members.",
 ];
 
 #[derive(Debug)]

@@ -33,9 +33,13 @@ pub struct Status {
     /// Present in `hybrid` mode.
     pub candidate: Option<Candidate>,
     pub epoch: u64,
+    /// How many epochs have dropped keys.
+    pub drops: u64,
     /// Whether a collection that an admin has asked it for is unfinished.
     pub owes_collection: bool,
     pub collects_unasked: bool,
+    /// Whether that is an admin's word.
+    pub is_collecting_decided: bool,
     /// Whether a replica has served a client that an epoch would lock out.
     pub has_old_clients: bool,
 }

@@ -109,8 +109,6 @@ pub enum ChangeError {
     Misfit,
     #[error("this replica is not an active member")]
     NotActive,
-    #[error("a replica runs an older rexkv, which knows no epochs")]
-    OldPeer,
 }
 
 impl Epoch {
@@ -194,6 +192,13 @@ impl View {
             }
             Some(next) => present.and(next),
         }
+    }
+
+    /// Whether this epoch is the end of a change that was joint in `epoch`.
+    pub fn has_just_ended(&self, epoch: u64) -> bool {
+        self.next.is_none()
+            && self.formed == self.number
+            && self.number.checked_sub(1) == Some(epoch)
     }
 
     /// The lowest ids that newcomers can have, as far as there are free seats.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rexkv_net::wire::{FromReplica, TOO_OLD, ToReplica, Wire};
 use rexkv_net::{Accepted, Link, Role};
-use rexkv_proto::epoch::Place;
+use rexkv_proto::epoch::{Place, View};
 use rexkv_proto::message::{
     Answer, Ask, BATCH_BYTES, Outlook, PeerAnswer, PeerReply, PeerRequest, Reply, Request,
     RequestId,
@@ -132,7 +132,12 @@ impl<'a> Connection<'a> {
         request: PeerRequest,
     ) -> io::Result<Result<(), String>> {
         let (node, id) = (self.node, request.id);
-        if let Some(view) = node.endpoint.view().filter(|view| view.place(from) == Place::Retired) {
+        // One that has just been retired gets the record, which it may have to pass on.
+        let is_refused = |view: &Arc<View>| {
+            [view.place(from), view.place(node.id)] == [Place::Retired, Place::Member]
+                && !view.has_just_ended(request.minutes.stance.epoch)
+        };
+        if let Some(view) = node.endpoint.view().filter(is_refused) {
             self.push(&FromReplica::View(view)).await?;
             return Ok(Err(format!("replica {from} has been retired")));
         }

@@ -7,10 +7,10 @@
 use std::sync::Arc;
 use std::thread;
 
-use rexkv_proto::Key;
 use rexkv_proto::message::BATCH_ITEMS;
-use rexkv_proto::replica::{Changes, Forget, Memory, Position, Record, Start};
+use rexkv_proto::replica::{Changes, Condition, Forget, Memory, Note, Position, Record, Start};
 use rexkv_proto::table::{KEY_OVERHEAD_BYTES, Usage};
+use rexkv_proto::{Key, Replica};
 
 use crate::error::ServerError;
 use crate::log::{Log, LogError};
@@ -33,6 +33,9 @@ struct Writer<'a> {
     log: Log,
     /// What the last compaction left beyond its entries: the records of an epoch list keys.
     note_bytes: u64,
+    /// The table has been emptied since a compaction last began. What a retired replica held must
+    /// leave its disk too.
+    must_compact: bool,
 }
 
 /// The replica, as one of its logs sees it. It gives nothing once an epoch has ended that log.
@@ -97,8 +100,10 @@ fn spawn(node: &Arc<Node>, log: Option<Log>) -> Result<(), ServerError> {
 
 fn run(node: &Node, storage: &Storage, log: Option<Log>) -> Result<(), LogError> {
     let source = |start| Source { node, start, cursor: None };
-    let mut writer =
-        log.map(|log| Writer { source: source(Position::START), storage, log, note_bytes: 0 });
+    let must_compact = node.with_replica(|r| r.condition() == Condition::Retired) == Some(true);
+    let opened =
+        |log| Writer { source: source(Position::START), storage, log, note_bytes: 0, must_compact };
+    let mut writer = log.map(opened);
     writer.iter().for_each(|writer| writer.report_durable(Position::START));
     while !storage.is_stopping() {
         // A refill writes its log when it has ended. A `hybrid` replica needs one sooner, for the
@@ -118,7 +123,11 @@ fn run(node: &Node, storage: &Storage, log: Option<Log>) -> Result<(), LogError>
                     thread::park();
                 }
             }
-            (None, _) => thread::park(),
+            (None, _) => {
+                node.with_replica(Replica::handle_no_log);
+                node.synced.notify_waiters();
+                thread::park();
+            }
         }
     }
     Ok(())
@@ -154,7 +163,13 @@ impl<'a> Writer<'a> {
         let charter = node.endpoint.charter().expect("a running replica has joined");
         let format = if charter.layout().mode().recovers() { FORMAT_WITH_NOTES } else { 1 };
         let pieces = std::iter::from_fn(|| {
-            let (changes, is_more) = more.then(|| source.next_piece())??;
+            let (changes, is_more) = more.then(|| source.next_piece())?.unwrap_or_else(|| {
+                // An epoch has ended this log already, and what there is of it vouches for nothing.
+                let (pedigree, minutes, forget) =
+                    (Default::default(), Default::default(), Forget::Everything);
+                let records = vec![Record::Note(Box::new(Note { pedigree, minutes, forget }))];
+                (Changes { records, position }, false)
+            });
             (position, more) = (changes.position, is_more);
             Some(encode_records(changes.records))
         });
@@ -167,7 +182,7 @@ impl<'a> Writer<'a> {
             charter.record(),
             pieces.flatten(),
         )?;
-        let writer = Self { source, storage, log, note_bytes: 0 };
+        let writer = Self { source, storage, log, note_bytes: 0, must_compact: false };
         writer.report_durable(position);
         Ok(writer)
     }
@@ -175,10 +190,6 @@ impl<'a> Writer<'a> {
     /// One group commit and one slice of compaction. Returns whether there was anything to do.
     fn step(&mut self) -> Result<bool, LogError> {
         let Some((changes, usage)) = self.source.changes() else { return Ok(true) };
-        // What a retired replica held must leave its disk too.
-        let is_erasure =
-            |r: &Record| matches!(r, Record::Note(note) if note.forget == Forget::Everything);
-        let must_compact = changes.records.iter().any(is_erasure);
         let mut position = changes.position;
         let written = self.append(changes.records)?.iter().sum::<usize>();
         let limit = (live_bytes(usage) * COMPACT_AT_PERCENT / 100).max(SMALL_LOG_BYTES);
@@ -187,8 +198,9 @@ impl<'a> Writer<'a> {
             self.report_durable(position);
         }
         if !self.log.is_compacting()
-            && (must_compact || self.log.disk_bytes() > limit + self.note_bytes)
+            && (self.must_compact || self.log.disk_bytes() > limit + self.note_bytes)
         {
+            self.must_compact = false;
             self.log.begin_compaction()?;
         }
         let is_compacting = self.log.is_compacting();
@@ -200,11 +212,14 @@ impl<'a> Writer<'a> {
             }
             self.report_durable(position);
         }
-        Ok(written > 0 || is_compacting)
+        Ok(written > 0 || is_compacting || self.must_compact)
     }
 
     /// Returns the size of each record of the log that it has made.
     fn append(&mut self, records: Vec<Record>) -> Result<Vec<usize>, LogError> {
+        let is_erasure =
+            |r: &Record| matches!(r, Record::Note(n) if n.forget == Forget::Everything);
+        self.must_compact |= records.iter().any(is_erasure);
         encode_records(records)
             .map(|record| self.log.append(&record).map(|()| record.len()))
             .collect()

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use rexkv_net::wire::{Admin, FromReplica};
 use rexkv_net::{Charter, LinkError, Preload};
-use rexkv_proto::epoch::Place;
 use rexkv_proto::message::{BATCH_ITEMS, Entry, Outlook};
 use rexkv_proto::register::{Cell, Stored, Timestamp};
 use rexkv_proto::replica::{Memory, PROBE_INTERVAL, Setup, Start, hard_limit_bytes};
@@ -76,11 +75,8 @@ impl Node {
             range_keys: BATCH_ITEMS as u32,
             probe_interval: PROBE_INTERVAL,
         };
-        let mut replica = Box::new(Replica::new(setup, memory, start, Sound, self.now()));
+        let replica = Box::new(Replica::new(setup, memory, start, Sound, self.now()));
         self.endpoint.learn(replica.view().clone());
-        if self.endpoint.view().is_some_and(|view| view.place(self.id) == Place::Retired) {
-            replica.retire();
-        }
         Stage::Running(replica)
     }
 

@@ -140,6 +140,9 @@ impl Node {
         let output = input(replica);
         replica.due().iter().for_each(|peer| self.has_requests[peer.index()].notify_one());
         if before != state(replica) {
+            if self.storage.is_none() {
+                replica.handle_no_log();
+            }
             self.endpoint.learn(replica.view().clone());
             self.announce();
         } else if replica.has_unwritten_changes() {
@@ -148,18 +151,24 @@ impl Node {
         Some(output)
     }
 
-    /// A peer has shown its view, which is all that it tells a replica that has been retired.
-    pub fn follow(&self, view: Arc<View>) {
-        if view.place(self.id) == Place::Retired {
-            self.with_replica(Replica::retire);
+    /// A member tells a replica that was retired long ago no more than its view.
+    ///
+    /// Nothing else is taken from a bare view. Those whom the state machine still counts as members
+    /// may be the only ones who can give it the next record, so the links to them must stay.
+    pub fn follow(&self, from: MemberId, view: Arc<View>) {
+        let is_retired = view.place(self.id) == Place::Retired && view.place(from) == Place::Member;
+        let retire = |replica: &mut Replica| {
+            let is_told_so = is_retired && !view.has_just_ended(replica.view().number);
+            is_told_so.then(|| replica.retire())
+        };
+        if self.with_replica(retire).flatten().is_some() {
+            self.endpoint.learn(view);
         }
-        self.endpoint.learn(view);
     }
 
     /// The stage, the replica's condition or its epoch is new.
     pub fn announce(&self) {
         self.changed.notify_waiters();
-        // An epoch that needs no log lets go of all that was held.
         self.synced.notify_waiters();
         self.has_requests.iter().for_each(Notify::notify_one);
         self.wake_disk();

@@ -65,7 +65,7 @@ async fn serve(node: &Node, member: MemberId) -> Result<Infallible, LinkError> {
     let Connected { link, charter, view } = node.endpoint.connect(member).await?;
     let (Link { mut reader, mut writer, wire }, peer) = (link, member.seat());
     node.join(&charter, Source::Peer)?;
-    view.into_iter().for_each(|view| node.follow(view));
+    view.into_iter().for_each(|view| node.follow(member, view));
     node.link_problems().insert(member, None);
     node.with_replica(|replica| replica.handle_connected(peer, wire));
 
@@ -75,7 +75,7 @@ async fn serve(node: &Node, member: MemberId) -> Result<Infallible, LinkError> {
                 FromReplica::Peer(reply) => {
                     node.with_replica(|replica| replica.handle_peer_reply(peer, reply));
                 }
-                FromReplica::View(view) => node.follow(view),
+                FromReplica::View(view) => node.follow(member, view),
                 FromReplica::Status(_) => {}
                 other => return Err(LinkError::unexpected(other)),
             }

@@ -40,7 +40,9 @@ impl Node {
                 status.candidate = layout.mode().reviver().map(|_| replica.candidate());
                 (status.epoch, status.owes_collection) =
                     (replica.view().number, replica.owes_collection());
+                status.drops = replica.epoch().drops;
                 status.collects_unasked = replica.collects_unasked();
+                status.is_collecting_decided = replica.epoch().collects.is_some();
                 status.has_old_clients = replica.outlook().has_old_clients;
                 match replica.condition() {
                     Condition::Outside => (

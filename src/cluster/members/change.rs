@@ -30,7 +30,10 @@ pub(super) async fn make(
         None => begin(&mut steering, request, terms).await?,
     };
     await_end(&mut steering).await?;
-    let ids = |roster: &Roster| roster.members().iter().map(|member| member.id).collect::<Vec<_>>();
+    // Another admin can have given the same ids to other newcomers.
+    let ids = |roster: &Roster| -> Vec<_> {
+        roster.members().iter().map(|member| (member.id, member.address.clone())).collect()
+    };
     let roster = &steering.view.roster;
     if (ids(roster), roster.layout()) != (ids(&wanted), wanted.layout()) {
         return Err(Failure::unavailable(format!(
@@ -44,7 +47,7 @@ pub(super) async fn make(
         let names = changed.iter().filter_map(|path| path.file_name()?.to_str());
         note!("Listed them in {}.", names.collect::<Vec<_>>().join(", "));
         note!(
-            "Running programs follow by themselves. One that starts needs the address of any one member."
+            "Running programs follow by themselves. An older config works while it reaches a member."
         );
     }
     for id in &request.leaving {

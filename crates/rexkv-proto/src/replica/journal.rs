@@ -134,11 +134,12 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    /// A log that begins has the whole table to take in, and one that ends holds nothing up.
+    /// Replies wait until a log that begins holds the whole table, and until one that ends is
+    /// erased: left behind, it would vouch for a state that lacks what they acknowledge.
     pub fn set_enabled(&mut self, enabled: bool) {
         if enabled != self.is_enabled() {
             let latest = Position(self.latest.0 + 1);
-            let durable = if enabled { self.durable } else { latest };
+            let durable = self.durable;
             *self = Self { start: enabled.then_some(latest), latest, durable, ..Self::default() };
         }
     }

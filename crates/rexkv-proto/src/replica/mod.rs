@@ -293,6 +293,13 @@ impl<R: Rules> Replica<R> {
         self.advance_steward();
     }
 
+    /// The disk holds no log, which is as it should be unless [`Self::keeps_log`].
+    pub fn handle_no_log(&mut self) {
+        if !self.keeps_log() && !self.journal.is_durable(self.journal.latest()) {
+            self.handle_durable(self.journal.latest());
+        }
+    }
+
     /// Ties `message` to the present state: it cannot be sent before that state is on disk.
     pub fn hold<T>(&self, message: T) -> Held<T> {
         self.journal.hold(message, self.rules)

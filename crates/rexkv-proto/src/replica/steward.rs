@@ -74,8 +74,6 @@ impl<R: Rules> Replica<R> {
         self.now = now;
         if !self.view().roster.layout().mode().recovers() {
             return Err(ChangeError::Mode);
-        } else if !(self.plain_peers & self.peers()).is_empty() {
-            return Err(ChangeError::OldPeer);
         } else if !self.may_propose() {
             return Err(ChangeError::NotActive);
         }
@@ -231,7 +229,8 @@ impl<R: Rules> Replica<R> {
 
     /// A proposer's own handover can end after its vote.
     fn canvass_self_again(&mut self) {
-        let is_news = |campaign: &Campaign| !campaign.taken_over.contains(self.id) && self.has_taken_over();
+        let is_news =
+            |campaign: &Campaign| !campaign.taken_over.contains(self.id) && self.has_taken_over();
         if self.steward.campaign.as_ref().is_some_and(is_news) {
             let (canvass, position) = (self.on_canvass(), self.journal.latest());
             let Some(campaign) = &mut self.steward.campaign else { return };

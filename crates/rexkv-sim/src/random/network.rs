@@ -53,6 +53,18 @@ impl Weather {
     };
     pub const PUNCTUAL: Self = Self { punctual: true, ..Self::CALM };
 
+    /// A collection needs every member, so it gets far only where few of their messages go astray.
+    pub fn sparing_peers(self, is_spared: bool) -> Self {
+        let spared = Self {
+            slow_peer_percent: 0,
+            loss_percent: 0,
+            partitions: false,
+            late_percent: 25,
+            ..self
+        };
+        if is_spared { spared } else { self }
+    }
+
     pub fn draw(random: &mut Rng) -> Self {
         Self {
             punctual: false,

@@ -40,6 +40,8 @@ pub struct Plan {
     /// layouts with more than 2d+1.
     pub(super) change_percent: u32,
     pub(super) is_roomy: bool,
+    /// How often a client pauses for long enough that a key can be collected.
+    pub(super) lull_percent: u32,
 }
 
 /// The failure model that a run keeps to.
@@ -162,9 +164,13 @@ impl Plan {
     }
 
     fn epochs(seed: u64, random: &mut Rng) -> Self {
-        let is_roomy = chance(random, 10);
-        let (replicas, down) =
-            if is_roomy { (4, 1) } else { pick(random, &[(3, 1), (3, 1), (3, 1), (5, 2)]) };
+        let change_percent = pick(random, &[0, 0, 0, 30, 100, 100]);
+        let is_roomy = chance(random, 8);
+        let (replicas, down) = if is_roomy {
+            (4, 1)
+        } else {
+            pick(random, &[(3, 1), (3, 1), (3, 1), (3, 1), (3, 1), (5, 2)])
+        };
         let reviver = pick(
             random,
             &[
@@ -182,8 +188,13 @@ impl Plan {
         let anyone = ReplicaSet::first(MAX_REPLICAS);
         (plan.may_restart, plan.may_roll_back, plan.plain) = (anyone, anyone, ReplicaSet::EMPTY);
         (plan.probes, plan.is_roomy, plan.live) = (true, is_roomy, !is_roomy);
-        plan.change_percent = pick(random, &[0, 0, 30, 100, 100]);
+        (plan.change_percent, plan.lull_percent) =
+            (change_percent, if change_percent == 0 { 60 } else { 25 });
         plan.workload.operations += 6;
+        if change_percent == 0 {
+            plan.workload.depth = 1;
+            plan.weather = plan.weather.sparing_peers(chance(random, 70));
+        }
         if plan.change_percent < 100 {
             (plan.workload.mix, plan.workload.keys) = (Mix::Tokens, 1 + below(random, 2));
         }
@@ -258,6 +269,7 @@ impl Plan {
             faults: 1 + below(random, 6),
             change_percent: 0,
             is_roomy: false,
+            lull_percent: 0,
             ambush_percent: pick(random, &[0, 15, 40, 80]),
             probes: chance(random, if regime == Regime::Durable { 50 } else { 20 }),
             plain: if chance(random, 10) {

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rexkv_proto::client::Operation;
 use rexkv_proto::message::{Answer, PeerAnswer};
 use rexkv_proto::rules::Flaw;
-use rexkv_proto::{Reviver, Time};
+use rexkv_proto::{ReplicaId, Reviver, Time};
 
 use super::faults::Faults;
 use super::network::{DELTA, Network, Weather};
@@ -25,7 +25,7 @@ const SHORT_CALM: Duration = Duration::from_millis(30);
 /// Far shorter than a real replica's, so that repairs and automatic revivals meet the storm.
 const PROBE_INTERVAL: Duration = Duration::from_millis(4);
 /// With epochs, a client often waits for the next multiple of this.
-const LULL: Duration = Duration::from_millis(70);
+const LULL: Duration = Duration::from_millis(60);
 const NEVER: Duration = Duration::from_secs(1 << 30);
 
 #[derive(Debug)]
@@ -57,6 +57,7 @@ struct Run<'a> {
     /// The timeouts and syncs that are in the queue.
     alarms: Vec<(Node, Time)>,
     syncing: Vec<Slot>,
+    broken_links: Vec<(Node, ReplicaId)>,
     operations_left: usize,
     calm_until: Option<Time>,
 }
@@ -65,7 +66,7 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     let (clients, range_keys, plain) = (plan.workload.clients, plan.range_keys, plan.plain);
     let cast = Cast::new(plan.layout, Planted(flaw), clients);
     let probe_interval = match plan.regime {
-        Regime::Epochs => PROBE_INTERVAL * if plan.change_percent == 0 { 3 } else { 7 },
+        Regime::Epochs => PROBE_INTERVAL * if plan.change_percent == 0 { 2 } else { 6 },
         _ if plan.probes => PROBE_INTERVAL,
         _ => cast.probe_interval,
     };
@@ -79,6 +80,7 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
         agenda: Vec::with_capacity(512),
         alarms: Vec::new(),
         syncing: Vec::new(),
+        broken_links: Vec::new(),
         operations_left: plan.workload.operations,
         calm_until: None,
     };
@@ -86,7 +88,8 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     run.soon(run.paced(5_000), Due::Trouble);
     run.after(if plan.regime == Regime::Epochs { STORM * 2 } else { STORM }, Due::Calm);
     if plan.regime == Regime::Epochs {
-        (0..2).for_each(|_| run.soon(30_000, Due::Wish));
+        let admins = if plan.change_percent == 0 && plan.seed % 4 > 0 { 1 } else { 2 };
+        (0..admins).for_each(|_| run.soon(20_000, Due::Wish));
     }
     if matches!(plan.regime, Regime::Hybrid | Regime::Epochs) {
         // Two admins, who know nothing of each other.
@@ -254,7 +257,17 @@ impl Run<'_> {
             starts.into_iter().for_each(|start| self.apply(start));
             self.soon(3_000, Due::Event(wish));
         }
-        self.soon(90_000, Due::Wish);
+        // One who only collects comes back as each lull begins.
+        let pause = if self.plan.change_percent == 0 {
+            self.until_lull_ends() + LULL / 6
+        } else {
+            up_to(&mut self.random, 90_000)
+        };
+        self.after(pause, Due::Wish);
+    }
+
+    fn until_lull_ends(&self) -> Duration {
+        LULL - Duration::from_nanos((self.execution.now.as_nanos() % LULL.as_nanos()) as u64)
     }
 
     /// Work and faults are spread out in a run with epochs, so that they meet every step of one.
@@ -293,7 +306,10 @@ impl Run<'_> {
                 self.alarms.retain(|&alarm| alarm != (node, self.execution.now));
                 node
             }
-            Event::Reconnect(node, _) => node,
+            Event::Reconnect(node, to) => {
+                self.broken_links.retain(|&link| link != (node, to));
+                node
+            }
             Event::Crash(slot) | Event::Revive(slot, _) | Event::Wish(slot, _) => {
                 Node::Replica(slot)
             }
@@ -330,11 +346,11 @@ impl Run<'_> {
         if let Node::Client(client) = node {
             for _ in ended..self.execution.world.calls().ended.len() {
                 // A key is collected only once everyone has left it alone for a while.
-                let is_lull = self.plan.regime == Regime::Epochs && chance(&mut self.random, 30);
-                let (now, lull) = (self.execution.now, LULL.as_nanos() as u64);
-                let wait = if is_lull { lull - now.as_nanos() as u64 % lull } else { 0 };
-                let pause = Duration::from_nanos(wait)
-                    + up_to(&mut self.random, if is_lull { 8_000 } else { 2_000 });
+                let is_lull = chance(&mut self.random, self.plan.lull_percent);
+                let pause = match is_lull {
+                    true => self.until_lull_ends() + up_to(&mut self.random, 4_000),
+                    false => up_to(&mut self.random, 2_000),
+                };
                 self.after(pause, Due::Turn(client));
             }
         }
@@ -374,7 +390,8 @@ impl Run<'_> {
             self.after(delay, Due::Arrival(message));
         }
         // A real link that loses a message breaks and comes back.
-        if copies == 0 {
+        if copies == 0 && !self.broken_links.contains(&(asker, replica)) {
+            self.broken_links.push((asker, replica));
             self.soon(20_000, Due::Event(Event::Reconnect(asker, replica)));
         }
     }

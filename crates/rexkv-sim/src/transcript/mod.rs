@@ -69,7 +69,12 @@ impl Transcript {
                 let verb =
                     if before.host(slot).is_some() { "restarts" } else { "starts as a clone" };
                 let state = match disk {
-                    _ if before.host(Slot::original(slot.id)).is_none_or(|h| !h.has_log) => "empty",
+                    _ if before
+                        .host(Slot::original(slot.id))
+                        .is_none_or(|h| h.log_start.is_none()) =>
+                    {
+                        "empty"
+                    }
                     _ if start == Start::Refill => "to be refilled",
                     Disk::Kept { .. } => "from its disk",
                     Disk::RolledBack { .. } => "from an old disk",

@@ -18,8 +18,8 @@ pub struct Host {
     log: Vec<Record>,
     /// Written to the disk, and not synced yet.
     unsynced: Option<(Vec<Record>, Position)>,
-    /// False in a refill, and from the epoch that needs a log until the next sync.
-    pub has_log: bool,
+    /// Which of the replica's logs is on the disk. It follows a new epoch only at the next sync.
+    pub log_start: Option<Position>,
     held: Vec<Held<Envelope>>,
 }
 
@@ -50,14 +50,14 @@ impl Host {
         log.iter().for_each(|record| memory.replay(record.clone(), rules));
         let mut replica = Replica::new(setup, memory, start, rules, now);
         plain.iter().for_each(|peer| replica.handle_connected(peer, Wire::V1));
-        let has_log = replica.keeps_log() && start != Start::Refill;
-        if has_log {
+        let log_start = replica.log_start().filter(|_| start != Start::Refill);
+        if log_start.is_some() {
             let note = replica.last_note().filter(|_| start == Start::Genesis);
             log.extend(note.map(|note| Record::Note(Box::new(note))));
             replica.handle_durable(Position::START);
         }
         let (member, replica) = (setup.member, Some(replica));
-        Self { slot, member, replica, log, unsynced: None, has_log, held: Vec::new() }
+        Self { slot, member, replica, log, unsynced: None, log_start, held: Vec::new() }
     }
 
     pub fn condition(&self) -> Option<Condition> {
@@ -82,10 +82,12 @@ impl Host {
         self.replica.is_some() && (self.unsynced.is_some() || self.needs_log())
     }
 
+    /// Whether a log is to be made, or to be erased.
     fn needs_log(&self) -> bool {
-        let is_ready =
-            |r: &Replica<Planted>| r.keeps_log() && (r.is_active() || r.last_note().is_some());
-        !self.has_log && self.replica.as_ref().is_some_and(is_ready)
+        self.replica.as_ref().is_some_and(|replica| {
+            let is_ready = replica.is_active() || replica.setup().layout.mode().recovers();
+            is_ready && replica.log_start() != self.log_start
+        })
     }
 
     pub fn synced_records(&self) -> usize {
@@ -124,7 +126,8 @@ impl Host {
         if needs_log {
             let entries = replica.table().range(None, usize::MAX).0.into_iter().map(Record::Entry);
             let note = replica.last_note().map(|note| Record::Note(Box::new(note)));
-            (self.log, self.has_log) = (entries.chain(note).collect(), true);
+            self.log = entries.chain(note).filter(|_| replica.keeps_log()).collect();
+            (self.log_start, self.unsynced) = (replica.log_start(), None);
             let position = replica.poll_journal().position;
             replica.handle_durable(position);
         }
@@ -164,9 +167,10 @@ impl Host {
     /// Hands on all that the replica has for its disk and for the network.
     pub(super) fn send(&mut self, outbox: &mut Vec<Envelope>) {
         let Some(replica) = &mut self.replica else { return };
-        if !replica.keeps_log() {
-            (self.log, self.unsynced, self.has_log) = (Vec::new(), None, false);
-        } else if self.has_log && self.unsynced.is_none() && replica.has_unwritten_changes() {
+        let is_current = self.log_start == replica.log_start();
+        if self.log_start.is_none() {
+            replica.handle_no_log();
+        } else if is_current && self.unsynced.is_none() && replica.has_unwritten_changes() {
             let Changes { records, position } = replica.poll_journal();
             self.unsynced = Some((records, position));
         }

@@ -37,6 +37,8 @@ pub enum Broken {
     Behind,
     /// Two different epochs have one number.
     Split,
+    /// A replica that knows of a drop holds what was dropped.
+    Resurfaced,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -59,6 +61,8 @@ struct Owed {
     promise: Option<Ballot>,
     /// The epoch that last dropped the key, and with it all that was owed before.
     since: u64,
+    /// Each tag that was acknowledged, with `since` as it was then.
+    past: Vec<(Tag, u64)>,
 }
 
 /// The highest that any life of one replica has reached.
@@ -132,8 +136,12 @@ impl Invariants {
             Some(Outcome::Updated(updated)) => updated.tag,
             Some(Outcome::Listed(_)) | None => return false,
         };
+        let has_epochs = self.epochs.len() > 1;
         let owed = self.owed(key);
-        epoch >= owed.since && raise(&mut owed.tag, tag)
+        let is_news = epoch >= owed.since && raise(&mut owed.tag, tag);
+        // Without epochs nothing is ever dropped, and the search's states stay fewer.
+        owed.past.extend(Some((tag, owed.since)).filter(|_| is_news && has_epochs));
+        is_news
     }
 
     fn watch_epoch(&mut self, epoch: &Arc<Epoch>) -> Result<(), Violation> {
@@ -149,9 +157,16 @@ impl Invariants {
             Err(index) => self.epochs.insert(index, epoch.clone()),
         }
         self.cloned |= epoch.view.formed > 0;
+        if self.epochs.len() == 2 && number > 0 {
+            let unnoted = self
+                .keys
+                .iter_mut()
+                .filter(|owed| owed.past.is_empty() && owed.tag > Tag::default());
+            unnoted.for_each(|owed| owed.past.push((owed.tag, 0)));
+        }
         for key in epoch.dropped.0.iter().filter(|_| epoch.drops > drops) {
-            *self.owed(key) =
-                Owed { key: key.clone(), tag: Tag::default(), promise: None, since: number };
+            let owed = self.owed(key);
+            (owed.tag, owed.promise, owed.since) = (Tag::default(), None, number);
         }
         Ok(())
     }
@@ -213,11 +228,18 @@ impl Invariants {
             let slots: Vec<String> = quorum.iter().map(|host| host.slot.to_string()).collect();
             Err(Violation { broken, detail: format!("{{{}}} lacks {what}", slots.join(", ")) })
         };
-        for Owed { key, tag, promise, since } in &self.keys {
+        for Owed { key, tag, promise, since, past } in &self.keys {
             let (mut stale, mut forgetful) = (Quorum::new(), Quorum::new());
             for (host, replica) in running(hosts) {
                 let head = replica.table().head(key).filter(|_| replica.view().number >= *since);
                 let head = head.unwrap_or_default();
+                if past.iter().any(|&(old, then)| old == head.tag && then < *since) {
+                    return lost(
+                        Broken::Resurfaced,
+                        Quorum::from_iter([host]),
+                        format!("the drop of {key:?}"),
+                    );
+                }
                 if head.tag < *tag {
                     stale.push(host);
                 }
@@ -256,10 +278,8 @@ impl Invariants {
 
     fn owed(&mut self, key: &Key) -> &mut Owed {
         let index = self.keys.binary_search_by(|owed| owed.key.cmp(key)).unwrap_or_else(|index| {
-            self.keys.insert(
-                index,
-                Owed { key: key.clone(), tag: Tag::default(), promise: None, since: 0 },
-            );
+            let (key, tag, past) = (key.clone(), Tag::default(), Vec::new());
+            self.keys.insert(index, Owed { key, tag, promise: None, since: 0, past });
             index
         });
         &mut self.keys[index]
@@ -318,6 +338,7 @@ impl fmt::Display for Violation {
             Broken::NotLinearizable => "the history is not linearizable",
             Broken::Stalled => "no progress",
             Broken::Behind => "a replica stays behind",
+            Broken::Resurfaced => "a collected key has come back",
             Broken::Split => "two epochs were chosen",
         };
         write!(f, "{headline}: {}", self.detail)

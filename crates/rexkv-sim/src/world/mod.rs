@@ -154,7 +154,9 @@ impl World {
     /// must not be the last.
     pub fn waiting(&self) -> impl Iterator<Item = Node> {
         let clients = (0..self.clients.len()).map(Node::Client);
-        let recovering = self.hosts().filter(|host| (host.is_recovering() || host.is_in_passing()) && self.is_member(host));
+        let recovering = self
+            .hosts()
+            .filter(|host| (host.is_recovering() || host.is_in_passing()) && self.is_member(host));
         let recovering = recovering.map(|host| Node::Replica(host.slot));
         clients.filter(|&client| self.poll_timeout(client).is_some()).chain(recovering)
     }

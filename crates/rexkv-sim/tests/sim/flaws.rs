@@ -1,20 +1,22 @@
 //! The checks can fail: each planted flaw makes one of them do so.
 
 use rexkv_proto::rules::Flaw;
-use rexkv_sim::random::{Plan, campaign};
+use rexkv_sim::random::{Plan, campaign_of};
 use rexkv_sim::scenarios;
 use rexkv_sim::script::Ending;
 use rexkv_sim::shrink::shrink;
 use rexkv_sim::transcript::Line;
 
 /// Those that random runs meet too rarely for a quick test.
-const SCRIPTED: &[Flaw] = &[Flaw::LateAcks, Flaw::CountsOwnId, Flaw::ReadIgnoresPromises];
+const SCRIPTED: &[Flaw] =
+    &[Flaw::LateAcks, Flaw::CountsOwnId, Flaw::ReadIgnoresPromises, Flaw::NoFloor];
 
 #[test]
 fn random_runs_catch_each_flaw_and_shrink_the_failure() {
     for &flaw in Flaw::ALL.iter().filter(|flaw| !SCRIPTED.contains(flaw)) {
-        let report = campaign(0..100_000, Some(flaw), 2, |_| {});
-        let plan = Plan::draw(report.failed_seed.unwrap_or_else(|| panic!("{flaw:?} is missed")));
+        let draw = if flaw >= Flaw::AnswersOldEpochs { Plan::draw_epochs } else { Plan::draw };
+        let report = campaign_of(draw, 0..100_000, Some(flaw), 2, |_| {});
+        let plan = draw(report.failed_seed.unwrap_or_else(|| panic!("{flaw:?} is missed")));
         assert_eq!(plan.run(None).violation, None, "only the flaw is to blame: {plan}");
 
         let failed = plan.run(Some(flaw));

@@ -1,0 +1,93 @@
+//! What a cluster goes through over the years: falling behind, restarts, new members, collections.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+
+use crate::cases::{Bench, Figures, HYBRID, TMPFS};
+use crate::rexkv::Cluster;
+
+/// The load whose pauses are measured, beside the keys that the cluster holds.
+const PAUSE_LOAD: &str = "--mix put --prefix pause/ --keys 4 --concurrency 4";
+
+impl Bench {
+    pub fn catching_up(&self, figures: &mut Figures) -> Result<()> {
+        let mut cluster = Cluster::start(&self.binary, Path::new(TMPFS), 3, HYBRID)?;
+        cluster.replicas[2].signal(Signal::STOP)?;
+        cluster.bench("--mix put --keys 100000 --operations 1")?;
+        cluster.replicas[2].signal(Signal::CONT)?;
+        figures.add("level", timed(|| cluster.admin("status --wait"))?);
+
+        cluster.bench("--mix put --keys 1000000 --operations 1")?;
+        cluster.admin("status --wait")?;
+        let (before, idle) = (cluster.replicas[0].cpu_seconds()?, Duration::from_secs(5));
+        sleep(idle);
+        let used = cluster.replicas[0].cpu_seconds()? - before;
+        figures.add("idle", 100.0 * used / idle.as_secs_f64());
+
+        cluster.replicas[0].signal(Signal::KILL)?;
+        change_every_hundredth(&cluster)?;
+        let before = loopback_mib()?;
+        let [opened, active] = cluster.restart_with(0, |_| Ok(()))?;
+        figures.add("changed bytes", loopback_mib()? - before);
+        figures.add("hybrid open", opened.as_secs_f64());
+        figures.add("changed restart", active.as_secs_f64());
+
+        let before = loopback_mib()?;
+        let [_, active] = cluster.restart_with(0, |dir| fs::remove_dir_all(dir.join("data-1")))?;
+        figures.add("full bytes", loopback_mib()? - before);
+        figures.add("full restart", active.as_secs_f64());
+        Ok(())
+    }
+}
+
+/// `cluster` has three replicas and a million keys.
+pub fn epochs(cluster: &mut Cluster, figures: &mut Figures) -> Result<()> {
+    cluster.admin("collect --auto off")?;
+    cluster.admin("bench --mix put --prefix dead/ --keys 100000 --operations 1")?;
+    let load = cluster.begin_bench(&format!("{PAUSE_LOAD} --duration 4s"))?;
+    cluster.admin("collect")?;
+    ensure!(load.began.elapsed() < Duration::from_secs(4), "the collection outlasted the load");
+    figures.add("collection pause", load.finish()?.longest_pause_ms);
+
+    let add = cluster.start_newcomers(2)?;
+    let load = cluster.begin_bench(&format!("{PAUSE_LOAD} --duration 20s"))?;
+    figures.add("adding", timed(|| cluster.admin(&add))?);
+    cluster.admin("members remove 1 2")?;
+    ensure!(load.began.elapsed() < Duration::from_secs(20), "the changes outlasted the load");
+    figures.add("change pause", load.finish()?.longest_pause_ms);
+    Ok(())
+}
+
+/// Spread evenly, which is the worst case for digests of ranges.
+fn change_every_hundredth(cluster: &Cluster) -> Result<()> {
+    let (_gateway, port) = cluster.gateway()?;
+    let mut stream = TcpStream::connect(("127.0.0.1", port))?;
+    let mut replies = BufReader::new(stream.try_clone()?).lines();
+    for start in (0..1_000_000).step_by(10_000) {
+        let set = |n| format!("SET ~bench/v{n:08} {} XX\r\n", "v".repeat(256));
+        stream.write_all(
+            (start..start + 10_000).step_by(100).map(set).collect::<String>().as_bytes(),
+        )?;
+        for reply in replies.by_ref().take(100) {
+            ensure!(reply? == "+OK", "a key of the load was not changed");
+        }
+    }
+    Ok(())
+}
+
+fn loopback_mib() -> Result<f64> {
+    let bytes = fs::read_to_string("/sys/class/net/lo/statistics/rx_bytes");
+    Ok(bytes.context("no loopback counter")?.trim().parse::<f64>()? / f64::from(1 << 20))
+}
+
+fn timed(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let began = Instant::now();
+    work().map(|()| began.elapsed().as_secs_f64())
+}
