@@ -93,3 +93,16 @@ tests:
       - expr: count by (replica) (ALERTS{alertstate="firing"})
         eval_time: 6m
         exp_samples: [{labels: '{replica="1"}', value: 8}]
+
+  - name: a change that does not end, and a retired replica that is left running
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_members_changing{cluster="stuck",replica="1"}', values: 1x70}
+      - {series: 'rexkv_members_changing{cluster="done",replica="1"}', values: 1x5 0x64}
+      - {series: 'rexkv_replica_state{cluster="done",replica="3",state="retired"}', values: 0x5 1x64}
+    promql_expr_test:
+      - expr: count by (alertname, cluster) (ALERTS{alertstate="firing"})
+        eval_time: 70m
+        exp_samples:
+          - {labels: '{alertname="RexkvChangeOfMembersIsStuck",cluster="stuck"}', value: 1}
+          - {labels: '{alertname="RexkvRetiredReplicaStillRuns",cluster="done"}', value: 1}

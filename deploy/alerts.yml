@@ -63,6 +63,20 @@ groups:
         annotations:
           summary: Replica {{ $labels.replica }} is not catching up. Run rexkv status.
 
+      - alert: RexkvChangeOfMembersIsStuck
+        expr: max by (cluster) (rexkv_members_changing) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Cluster {{ $labels.cluster }} is still changing its members. Run rexkv members list.
+
+      - alert: RexkvRetiredReplicaStillRuns
+        expr: rexkv_replica_state{state="retired"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.replica }} is retired. Stop it, and erase its keys.
+
       - alert: RexkvReplicaDamagedOrSuperseded
         expr: rexkv_replica_state{state=~"damaged|superseded"} == 1
         labels: {severity: critical}
@@ -77,7 +91,7 @@ groups:
           summary: "{{ $labels.instance }} does not answer."
 
       - alert: RexkvReplicaNotActive
-        expr: rexkv_replica_state{state=~"waiting-for-init|recovering|write-only"} == 1
+        expr: rexkv_replica_state{state=~"waiting-for-init|waiting-to-join|recovering|write-only"} == 1
         for: 5m
         labels: {severity: warning}
         annotations:

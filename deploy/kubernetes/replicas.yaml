@@ -59,7 +59,7 @@ metadata:
   name: rexkv
 spec:
   serviceName: rexkv
-  # The size is fixed at init. Resize through a backup, never by scaling.
+  # Scaling changes no quorum. Only `rexkv members` does, and its newcomers need configs of their own.
   replicas: 5
   ordinals: {start: 1}
   # No replica is ready before init, and init needs them all.

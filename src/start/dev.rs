@@ -26,7 +26,7 @@ pub struct Args {
     /// Where the configs, logs and any data go [default: rexkv-dev/MODE]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// Only durable keeps its data from one run to the next [default: rex, or DIR's mode]
+    /// Only hybrid and durable keep their data from one run to the next [default: rex, or DIR's mode]
     #[arg(long, value_enum)]
     mode: Option<ModeName>,
 }

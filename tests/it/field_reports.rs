@@ -125,6 +125,8 @@ fn a_replica_and_its_copy_never_support_separate_quorums() {
     // The original cannot dial its peers, so it does not find out about its copy.
     let nowhere = [free_address(), free_address()];
     (0..2).for_each(|peer| cluster.edit("replica-3", &peers[peer], &nowhere[peer]));
+    // Nor does replica 1 catch up from replica 2.
+    cluster.edit("replica-1", &peers[1], &nowhere[1]);
     cluster = cluster.started();
     cluster.with(&cluster.only(&[1, 3]), &["put", "k", "old"]).exits(0);
     let _copy = cluster.serve("copy", &[]);
@@ -148,7 +150,7 @@ fn a_replica_and_its_copy_never_support_separate_quorums() {
 /// scylladb/scylladb#6299
 #[test]
 fn a_half_done_write_stays_once_it_has_been_read() {
-    let cluster = Cluster::rex();
+    let cluster = Cluster::configured(3, &[]).unlinked().started();
     cluster.cli(&["put", "k", "old"]).exits(0);
     assert_eq!(cluster.raw("client", 1).write("k", 2, "new"), Answer::Ack);
     for (quorum, value) in [([2, 3], "old"), ([1, 2], "new"), ([2, 3], "new"), ([1, 3], "new")] {
@@ -216,7 +218,7 @@ fn an_increment_that_is_retried_inside_the_client_is_applied_once() {
 /// Tried on etcd 3.4.23 with three members, which returns v1 and reports itself healthy.
 #[test]
 fn a_rolled_back_disk_and_a_replica_that_missed_the_write_do_not_bring_back_the_old_value() {
-    let mut cluster = Cluster::durable();
+    let mut cluster = Cluster::configured(4, &["--faulty", "1"]).unlinked().started();
     let (b, c) = (2, 3);
     cluster.with(&cluster.only(&[1, b, c]), &["put", "k", "v1"]).exits(0);
     copy_dir(&cluster.path("data-2"), &cluster.path("copy"));

@@ -63,8 +63,10 @@ impl Endpoint {
     pub async fn connect(&self, to: MemberId) -> Result<Connected, LinkError> {
         let dialed = self.dial(to).await?;
         let Some(record) = &dialed.welcome.record else {
+            // Its config may list only replicas that have been retired since.
+            let has_changed = self.view().is_some_and(|view| view.formed > 0);
             if let (Some(charter), Role::Replica(_), Wire::V2) =
-                (self.charter(), &self.role, dialed.link.wire)
+                (self.charter().filter(|_| has_changed), &self.role, dialed.link.wire)
             {
                 let introduction = ToReplica::Introduce(charter.record().to_vec());
                 self.open(dialed, None).await?.writer.send(&introduction).await?;

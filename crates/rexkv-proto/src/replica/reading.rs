@@ -52,11 +52,14 @@ impl<R: Rules> Replica<R> {
         read.advance(self.plain_peers, outline, &mut self.round, self.rules);
         let is_revival = read.is_revival;
         if !read.is_done() {
-        } else if self.handover.take().is_some() {
+            return;
+        }
+        if self.handover.take().is_some() {
             self.rules.reached(Branch::TakenOver);
-        } else if is_revival && !self.settle_change() {
-            self.give_up_revival();
         } else {
+            if is_revival {
+                self.settle_change();
+            }
             self.rules.reached(if is_revival { Branch::Revived } else { Branch::Recovered });
             self.activate();
         }

@@ -47,6 +47,9 @@ impl<R: Rules> Replica<R> {
         if !is_named || !is_new || !self.is_serving_or_recovering() {
             return Err(RevivalError::Outdated);
         }
+        if self.may_have_ended() {
+            self.speaks_for_next(&revival)?;
+        }
         let members = revival.members() - ReplicaSet::only(id);
         let was_active =
             self.is_active() || matches!(self.step(), Some(Step::Join { was_active: true, .. }));
@@ -114,18 +117,26 @@ impl<R: Rules> Replica<R> {
         }
     }
 
-    /// Returns whether a revival that has read its members can end. If they are too few to speak
-    /// for the next roster, it gives the change up, under a bid above all that were made before.
-    pub(super) fn settle_change(&mut self) -> bool {
-        let (Some(revival), Some(next)) = (&self.revival, &self.view().next) else { return true };
-        if Revival::allowance(next.layout(), (revival.members() & next.seats()).len()).is_ok() {
-            return true;
-        } else if self.may_have_ended() {
-            return false;
-        }
+    /// A revival that cannot speak for the next roster gives the change up, under a bid above all
+    /// that were made before. The end of the change was not chosen, or a member would have declined.
+    pub(super) fn settle_change(&mut self) {
+        let Some(revival) = self.revival.as_ref().filter(|r| self.speaks_for_next(r).is_err())
+        else {
+            return;
+        };
         let bid = Some(Bid { round: revival.number, by: None });
         let stance = Stance { promise: bid, accepted: bid, ..self.stance() };
-        self.hear(&Minutes { stance, epoch: None, proposal: Some(Arc::new(self.epoch.given_up())) })
+        self.hear(&Minutes {
+            stance,
+            epoch: None,
+            proposal: Some(Arc::new(self.epoch.given_up())),
+        });
+    }
+
+    fn speaks_for_next(&self, revival: &Revival) -> Result<(), RevivalError> {
+        self.view().next.iter().try_for_each(|next| {
+            Revival::allowance(next.layout(), (revival.members() & next.seats()).len()).map(drop)
+        })
     }
 
     fn may_have_ended(&self) -> bool {
