@@ -76,6 +76,10 @@ impl<R: Rules> Replica<R> {
     pub fn handle_connected(&mut self, peer: ReplicaId, wire: Wire) {
         let only = ReplicaSet::only(peer) & self.peers();
         self.retransmission.again(self.unanswered() & only);
+        if self.pedigree.retired {
+            // It may be the only one that knows of the epoch which has retired it.
+            self.probes.again(only);
+        }
         self.steward.campaign.iter_mut().for_each(|campaign| campaign.retransmission.again(only));
         if wire == Wire::V1 && !self.plain_peers.contains(peer) {
             self.repair.stop_with(peer);
