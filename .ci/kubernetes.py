@@ -29,7 +29,9 @@ def check_settings() -> None:
     assert pod["priorityClassName"] == objects["PriorityClass"]["metadata"]["name"]
     assert "ephemeral-storage" in container["resources"]["requests"]
     probe = container["readinessProbe"]
-    assert (probe["successThreshold"] - 1) * probe["periodSeconds"] >= 10, "updates do not pause"
+    assert (probe["successThreshold"] - 1) * probe["periodSeconds"] >= 10, (
+        "updates do not pause"
+    )
 
 
 def project(volume: Path, version: str, files: dict[str, dict[str, bytes]]) -> None:
@@ -58,7 +60,11 @@ def await_expiry(http: str, number: int, unlike: str | None) -> str:
     deadline = time.monotonic() + 120
     while time.monotonic() < deadline:
         try:
-            found = re.search(sample, direct.open(f"http://{http}/metrics").read().decode(), re.M)
+            found = re.search(
+                sample,
+                direct.open(f"http://{http}/metrics").read().decode(),
+                re.MULTILINE,
+            )
             if found and found[1] != unlike:
                 return found[1]
         except OSError:
@@ -69,17 +75,23 @@ def await_expiry(http: str, number: int, unlike: str | None) -> str:
 
 def check_renewal(scratch: Path, number: int) -> None:
     def rexkv(*arguments: str) -> None:
-        subprocess.run([binary, *arguments], cwd=scratch, check=True, capture_output=True)
+        subprocess.run(
+            [binary, *arguments], cwd=scratch, check=True, capture_output=True
+        )
 
     numbers = range(1, replicas["replicas"] + 1)
     peers, http = [free_address() for _ in numbers], free_address()
     rexkv("new", "k8s", "--mode", "hybrid", "--peers", ",".join(peers))
-    config = objects["ConfigMap"]["data"]["replica.toml"].replace("/data/", f"{scratch}/")
+    config = objects["ConfigMap"]["data"]["replica.toml"].replace(
+        "/data/", f"{scratch}/"
+    )
     secret = {"ca.pem": (scratch / "k8s/ca.pem").read_bytes()}
     for n in numbers:
         config = config.replace(f"rexkv-{n}.rexkv:7400", peers[n - 1])
         for end in "pem", "key", "seal":
-            secret[f"rexkv-{n}.{end}"] = (scratch / f"k8s/replica-{n}.{end}").read_bytes()
+            secret[f"rexkv-{n}.{end}"] = (
+                scratch / f"k8s/replica-{n}.{end}"
+            ).read_bytes()
     files = {"configMap": {"replica.toml": config.encode()}, "secret": secret}
     volume = scratch / "volume"
     project(volume, "..1", files)
@@ -92,7 +104,9 @@ def check_renewal(scratch: Path, number: int) -> None:
     arguments += ["--listen", peers[number - 1], "--http", http, "--exit-with-stdin"]
     with subprocess.Popen([binary, *arguments], stdin=subprocess.PIPE) as replica:
         first = await_expiry(http, number, None)
-        rexkv("--config", "k8s/admin.toml", "cert", "replica", str(number), "--days", "7")
+        rexkv(
+            "--config", "k8s/admin.toml", "cert", "replica", str(number), "--days", "7"
+        )
         for end in "pem", "key":
             renewed = scratch / f"k8s/replica-{number}.new.{end}"
             secret[f"rexkv-{number}.{end}"] = renewed.read_bytes()

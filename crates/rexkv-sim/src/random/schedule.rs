@@ -88,7 +88,7 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     run.soon(run.paced(5_000), Due::Trouble);
     run.after(if plan.regime == Regime::Epochs { STORM * 2 } else { STORM }, Due::Calm);
     if plan.regime == Regime::Epochs {
-        let admins = if plan.change_percent == 0 && plan.seed % 4 > 0 { 1 } else { 2 };
+        let admins = if plan.change_percent == 0 && !plan.seed.is_multiple_of(4) { 1 } else { 2 };
         (0..admins).for_each(|_| run.soon(20_000, Due::Wish));
     }
     if matches!(plan.regime, Regime::Hybrid | Regime::Epochs) {

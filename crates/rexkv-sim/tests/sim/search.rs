@@ -43,6 +43,8 @@ enum Fault {
     /// The admin asks r1 to collect, or to replace r3 by a newcomer.
     Collect,
     Change,
+    /// A replica dies for good.
+    Loss(Slot),
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -104,7 +106,11 @@ impl Model for Bounds {
         for (request, Request { envelope, .. }) in state.network.iter().enumerate() {
             let (asker, id) = envelope.link();
             let listens = is_listening(world, asker);
-            let copies = world.hosts().map(|host| host.slot).filter(|slot| slot.id == id);
+            let copies = world
+                .hosts()
+                .filter(|host| host.replica.is_some())
+                .map(|host| host.slot)
+                .filter(|slot| slot.id == id);
             for to in copies.filter(|&slot| Node::Replica(slot) != asker) {
                 let may_be_late = listens && state.late_replies < self.late_replies;
                 let fates = [
@@ -144,6 +150,7 @@ impl Model for Bounds {
                     revival.map(|revival| Action::Fault(vec![Event::Revive(all[0], revival)])),
                 );
             }
+            Some(&Fault::Loss(slot)) => actions.push(Action::Fault(vec![Event::Crash(slot)])),
             Some(Fault::Collect) => {
                 actions.push(Action::Fault(vec![Event::Wish(first, Wish::Collect)]))
             }
@@ -223,7 +230,7 @@ impl State {
         self.network.retain(|Request { envelope, .. }| {
             let moved_on = || sent.iter().any(|new| new.from == envelope.from);
             let waits = || is_listening(world, envelope.from);
-            (changes_state(envelope) && !is_spent(world, envelope)) || (waits() && !moved_on())
+            !is_spent(world, envelope) && (changes_state(envelope) || (waits() && !moved_on()))
         });
         for envelope in self.world.outbox.drain(..) {
             let hash = FixedState::default().hash_one(&envelope);
@@ -240,19 +247,24 @@ fn is_listening(world: &World, node: Node) -> bool {
         || world.waiting().any(|other| other == node)
 }
 
-/// A canvass or a probe only carries minutes. Once its receiver holds them and its sender has moved
-/// on, it is dropped to keep the search small, so no copy of it reaches a later life.
+/// A canvass, a probe and the read of a handover change nothing but by their minutes. Once its
+/// receiver holds those and its sender has moved on, one is dropped to keep the search small, so no
+/// copy of it reaches a later life.
 fn is_spent(world: &World, request: &Envelope) -> bool {
-    let Body::PeerRequest(PeerRequest { ask: PeerAsk::Canvass | PeerAsk::Probe, minutes, .. }) =
-        &request.body
-    else {
-        return false;
-    };
+    let Body::PeerRequest(PeerRequest { ask, minutes, .. }) = &request.body else { return false };
+    let replica = |node: Node| world.host(node.slot()?)?.replica.as_ref();
+    let (Some(from), Some(to)) = (replica(request.from), replica(request.to)) else { return false };
     let order = |stance: Stance| (stance.epoch, stance.promise, stance.accepted);
-    let stance_of = |node: Node| Some(world.host(node.slot()?)?.replica.as_ref()?.stance());
-    let is_known = |node| stance_of(node).is_some_and(|own| order(own) >= order(minutes.stance));
-    let is_outdated = stance_of(request.from).is_some_and(|own| own != minutes.stance);
-    is_known(request.to) && (is_outdated || !is_listening(world, request.from))
+    let has_moved_on = match ask {
+        PeerAsk::Probe => true,
+        PeerAsk::Canvass => from.stance() != minutes.stance || !from.is_stewarding(),
+        _ => {
+            minutes.stance.epoch > 0
+                && from.is_active()
+                && (from.has_taken_over() || from.view().next.is_none())
+        }
+    };
+    has_moved_on && order(to.stance()) >= order(minutes.stance)
 }
 
 fn changes_state(request: &Envelope) -> bool {
@@ -313,6 +325,7 @@ impl Bounds {
         let fault = |word: &str| match word {
             "durable" | "volatile" | "hybrid" | "retry" | "late" => None,
             "revive" => Some(Fault::Revive),
+            _ if word.starts_with('x') => Some(Fault::Loss(boot(word).0)),
             "collect" => Some(Fault::Collect),
             "change" => Some(Fault::Change),
             _ => Some(Fault::Boot(word.split('+').map(boot).collect())),
