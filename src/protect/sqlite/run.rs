@@ -40,6 +40,15 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         if launch.databases[..index].iter().any(|l| l.name == *name || l.path == *path) {
             return Err(Failure::usage(format!("{} or {name} is given twice", path.display())));
         }
+        let namesake = |other: &&Listed| other.path.file_name() == path.file_name();
+        if let Some(other) = launch.databases[..index].iter().find(namesake) {
+            return Err(Failure::usage(format!(
+                "{} and {} have one file name, so the host could swap their directories\n  \
+                 give one of them another file name",
+                other.path.display(),
+                path.display()
+            )));
+        }
     }
     // With the file in place, a SQLite that the library cannot reach finds it to be no database,
     // and does not make a plain one.

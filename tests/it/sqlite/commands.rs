@@ -96,6 +96,17 @@ fn run_becomes_the_program_unless_the_database_was_rolled_back() {
 }
 
 #[test]
+fn run_refuses_two_databases_of_one_file_name() {
+    let cluster = Cluster::rex();
+    ["a", "b"].iter().for_each(|directory| fs::create_dir(cluster.path(directory)).unwrap());
+    let mut launch = command(&["run", "--sqlite", "a/app.db=db", "--sqlite", "b/app.db=other"]);
+    launch.args(["--timeout", "120s", "--config", "client.toml", "--library", "client.toml"]);
+    let ran = run(launch.args(["--", "true"]).current_dir(cluster.path("")), b"");
+    ran.exits(2).says("another file name");
+    assert_eq!((record(&cluster), cluster.path("a/app.db").exists()), (None, false));
+}
+
+#[test]
 fn run_ends_a_program_that_puts_a_plain_database_in_the_place() {
     let cluster = Cluster::rex();
     fs::write(cluster.path("plain"), plain()).unwrap();
