@@ -77,12 +77,12 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
     def test_every_spelling_is_protected_and_another_database_is_named(self) -> None:
         db = self.filled()
         os.mkdir("sub")
-        os.symlink("app.db", "link.db")
+        os.symlink(".", "link")
         ran = self.python(f"""if True:
             import os, sqlite3
             os.environ.clear()
             os.chdir("sub")
-            for path in ["../app.db", "../link.db", "file:../sub/../app.db?cache=shared"]:
+            for path in ["../app.db", "../link/app.db", "file:../sub/../app.db?cache=shared"]:
                 sqlite3.connect(path, uri=True).executescript("{INSERT}")
             plain = sqlite3.connect("plain.db")
             plain.executescript("PRAGMA journal_mode=WAL; ATTACH '../app.db' AS app; {INSERT}")
@@ -90,6 +90,22 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
         self.assertEqual(output(ran), "[('wal',)]\n")
         self.assertRegex(ran.stderr, r"\Arexkv: \S+/plain.db is not protected.*\n\Z")
         self.assertEqual(value(db, "SELECT sum(x) FROM t"), 5)
+
+    def test_a_link_of_another_file_name_does_not_open_the_database(self) -> None:
+        db = self.filled()
+        os.symlink("app.db", "backup.db")
+        os.symlink(".", "link")
+        for listed in ["app.db", "link/app.db"]:
+            for words in [
+                ["backup.db", "DELETE FROM t"],
+                [":memory:", "ATTACH 'backup.db' AS b; DELETE FROM b.t"],
+                [":memory:", ".backup backup.db"],
+            ]:
+                with self.subTest(listed=listed, words=words):
+                    ran = run(*self.launcher(listed), "sqlite3", *words)
+                    self.assertNotEqual(ran.returncode, 0)
+                    self.assertIn("leads to the protected", ran.stderr)
+        self.assertEqual(value(db, "SELECT count(*) FROM t"), 1)
 
     def test_moving_the_directory_does_not_make_the_database_plain(self) -> None:
         self.filled("file:forged.db")
@@ -102,6 +118,7 @@ with sqlite3.connect('app.db') as db: db.execute('{INSERT}')"""
             "sqlite3 app.db 'SELECT x FROM t'",
         )
         self.assertEqual((ran.stdout, "another directory" in ran.stderr), ("", True))
+        self.assertNotIn("--sqlite of its own", ran.stderr)
 
     def test_a_static_sqlite_fails_or_is_named(self) -> None:
         libraries = ["-l:libsqlite3.a", "-lm"]

@@ -130,10 +130,20 @@ unsafe extern "C" fn full_path(
     to: *mut c_char,
 ) -> c_int {
     let Parts { vfs, stock, .. } = parts(raw);
-    let full = match path(name).map(|path| vfs.full_path(path)) {
-        Some(Ok(Some(full))) if full.as_os_str().len() < room as usize => full,
-        Some(Ok(None)) => return ((**stock).full_path)(*stock, name, room, to),
-        _ => return abi::CANTOPEN,
+    let Some(given) = path(name) else { return abi::CANTOPEN };
+    let full = match vfs.full_path(given) {
+        Ok(None) => {
+            let code = ((**stock).full_path)(*stock, name, room, to);
+            // The stock VFS follows links, and a link must not make this a protected database.
+            if code & 0xff != OK || !path(to).is_some_and(|target| vfs.protects(target)) {
+                return code;
+            }
+            std::path::absolute(given).ok()
+        }
+        full => full.ok().flatten(),
+    };
+    let Some(full) = full.filter(|full| full.as_os_str().len() < room as usize) else {
+        return abi::CANTOPEN;
     };
     let bytes = [full.as_os_str().as_bytes(), b"\0"].concat();
     to.copy_from(bytes.as_ptr().cast(), bytes.len());

@@ -1,7 +1,7 @@
 //! Which paths are protected, and what each kind of file becomes.
 //!
-//! The host decides where links lead. So no name comes from following one: a link to another
-//! database, or to none, would put that in the place of this one.
+//! The host decides where links lead. So a path has a listed name only if it ends in that
+//! database's file name, which the host cannot change, and which no two listed databases share.
 
 use std::ffi::OsStr;
 use std::io;
@@ -49,18 +49,17 @@ impl Vfs {
     /// The path that SQLite will use from here on, unless the database may be plain.
     pub fn full_path(self, path: &Path) -> io::Result<Option<PathBuf>> {
         let path = std::path::absolute(path)?;
-        let (spelling, has_namesake) = (without_dots(&path), namesake(&path).is_some());
-        let through_links = || {
-            let target = resolved(&path).filter(|_| self == Self::Launched)?;
-            let mut candidates = listed()
-                .filter(|listed| !has_namesake || listed.path.file_name() == path.file_name());
-            candidates.find(|listed| resolved(&listed.path).as_ref() == Some(&target))
+        let Some(listed) = namesake(&path) else {
+            return Ok((self == Self::Named).then_some(path));
         };
-        let found = listed().find(|listed| without_dots(&listed.path) == spelling);
-        Ok(match found.or_else(through_links) {
-            Some(listed) => Some(listed.path.clone()),
-            None => (self == Self::Named || has_namesake).then_some(path),
-        })
+        let is_listed = without_dots(&listed.path) == without_dots(&path)
+            || self == Self::Launched && leads_to(&path, listed);
+        Ok(Some(if is_listed { listed.path.clone() } else { path }))
+    }
+
+    /// Whether a database at `path`, which is a full one, is kept in a volume.
+    pub fn protects(self, path: &Path) -> bool {
+        self == Self::Named || listed().any(|listed| listed.path == path)
     }
 
     /// Whether `path` is that of a protected database, followed by `suffix`.
@@ -87,10 +86,6 @@ impl Vfs {
             Purpose::Temporary => Some(File::new("a temporary file", scratch(None))),
         }
     }
-
-    fn protects(self, path: &Path) -> bool {
-        self == Self::Named || listed().any(|listed| listed.path == path)
-    }
 }
 
 fn open_database(path: &Path, mode: Mode, name: Option<&OsStr>, unlocked: bool) -> File {
@@ -114,15 +109,22 @@ fn open_database(path: &Path, mode: Mode, name: Option<&OsStr>, unlocked: bool) 
 /// By moving the working directory, the host can make a listed database look like another. It
 /// cannot change the last part of the path that the program gives.
 fn open_unlisted(path: &Path) -> Option<File> {
-    let Some(listed) = namesake(path) else {
+    let problem = if let Some(listed) = listed().find(|listed| leads_to(path, listed)) {
+        format!(
+            "it leads to the protected database {}, and the host decides where links lead\n  \
+             open that by its own path, or remove the link",
+            listed.path.display()
+        )
+    } else if let Some(listed) = namesake(path) {
+        format!(
+            "it could be {} in another directory, so it must not be plain\n  \
+             give it another file name",
+            listed.path.display()
+        )
+    } else {
         warn_unprotected(path);
         return None;
     };
-    let problem = format!(
-        "it could be {} in another directory, so it must not be plain\n  \
-         give it a --sqlite of its own, or another file name",
-        listed.path.display()
-    );
     Some(File::new(path.display(), Contents::Refused(Error::new(Kind::Usage, problem))))
 }
 
@@ -153,6 +155,10 @@ fn without_dots(path: &Path) -> PathBuf {
         }
         plain
     })
+}
+
+fn leads_to(path: &Path, listed: &Listed) -> bool {
+    resolved(path).is_some_and(|target| resolved(&listed.path) == Some(target))
 }
 
 /// With links followed, even if the file itself is gone.
