@@ -4,6 +4,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -17,6 +18,7 @@ use crate::settings::Cluster;
 
 /// A client outlives its connections, since many programs open one for each request.
 static CLIENTS: PerProcess<Vec<Arc<Shared>>> = PerProcess::new();
+static UNKNOWN_OUTCOMES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Debug)]
 pub(crate) struct GuestAnchor {
@@ -41,6 +43,11 @@ impl GuestAnchor {
         };
         let anchor = ClusterAnchor::new(shared.client.with_timeout(cluster.timeout), name);
         Ok(Self { anchor, shared })
+    }
+
+    /// How many changes by this process, to any database, have ended with an unknown outcome.
+    pub fn unknown_outcomes() -> u64 {
+        UNKNOWN_OUTCOMES.load(Ordering::SeqCst)
     }
 
     /// See [`ClusterAnchor::settle`].
@@ -72,7 +79,11 @@ impl Anchor for GuestAnchor {
         expected: Option<&[u8]>,
         new: &[u8],
     ) -> Result<Option<Vec<u8>>, AnchorError> {
-        self.without_sigpipe(|anchor| anchor.compare_and_set(expected, new))
+        let found = self.without_sigpipe(|anchor| anchor.compare_and_set(expected, new));
+        if matches!(found, Err(AnchorError::Unknown(_))) {
+            UNKNOWN_OUTCOMES.fetch_add(1, Ordering::SeqCst);
+        }
+        found
     }
 }
 

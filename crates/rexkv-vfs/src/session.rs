@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rexkv_volume::{Anchor, AnchorError, BLOCK_BYTES, Volume};
+use rexkv_volume::{Anchor, BLOCK_BYTES, Volume};
 
 use crate::anchor::GuestAnchor;
 use crate::error::{Error, Kind};
@@ -48,6 +48,8 @@ pub(crate) struct Session {
     pub read_only: bool,
     /// As they were when they were last checked.
     headers: Option<Box<Headers>>,
+    /// [`GuestAnchor::unknown_outcomes`] before this session last settled, if it ever has.
+    settled: Option<u64>,
 }
 
 impl Session {
@@ -59,7 +61,7 @@ impl Session {
             found => found.map_err(cannot("open"))?,
         };
         let read_only = mode == Mode::Read || !lock.is_writable();
-        Ok(Self { pages: None, lock, anchor, read_only, headers: None })
+        Ok(Self { pages: None, lock, anchor, read_only, headers: None, settled: None })
     }
 
     /// Waits a moment if the file is empty, as it is before its creator has locked it.
@@ -76,21 +78,21 @@ impl Session {
                            nothing was changed; `rexkv sqlite import` makes a protected one of it";
             return Err(Error::new(Kind::Plain, problem));
         }
-        let anchor = self.anchor.clone();
+        let (anchor, unknown_outcomes) = (self.anchor.clone(), GuestAnchor::unknown_outcomes());
+        let in_doubt = self.settled != Some(unknown_outcomes);
         let (mut moved, pages) = match &mut self.pages {
             Some(pages) => (pages.refresh()?, pages),
             None => (true, self.open_volume()?),
         };
         // No writer is at work, so a later commit is one whose writer died or got no answer.
         // Unless it is decided now, it could appear after this transaction has found it missing.
-        if (moved || !unchanged) && pages.volume().is_behind_file()? {
-            match anchor.settle() {
-                // A certificate that may only read cannot decide it.
-                Ok(()) | Err(AnchorError::Refused(_)) => moved |= pages.refresh()?,
-                Err(error) => return Err(error.into()),
-            }
+        // The host can keep it out of the headers, so they are not the only reason to settle.
+        let is_behind = (moved || !unchanged) && pages.volume().is_behind_file()?;
+        if is_behind || in_doubt {
+            anchor.settle()?;
+            moved |= pages.refresh()?;
         }
-        self.headers = headers;
+        (self.headers, self.settled) = (headers, Some(unknown_outcomes));
         Ok(moved)
     }
 

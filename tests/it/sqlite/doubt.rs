@@ -1,11 +1,14 @@
 //! A commit whose last message is held up on its way to the replicas.
 
+use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use rexkv_vfs::{Database, Kind, Level, Mode};
+use rexkv_vfs::{Database, Kind, Level, Mode, Place};
+use rexkv_volume::BLOCK_BYTES;
 
 use super::{begin_write, load, open, place, store};
 use crate::harness::{BRIEF, Cluster, eventually};
@@ -17,6 +20,7 @@ struct Relay {
     allowance: Option<usize>,
     held: Vec<u8>,
     replica: Option<TcpStream>,
+    requests: usize,
     replies: usize,
 }
 
@@ -46,6 +50,7 @@ fn pump(listener: &TcpListener, replica: &str, relay: &Mutex<Relay>) {
         each_message(&client, &|bytes, relay| match relay.allowance {
             Some(0) => relay.held.extend(bytes),
             allowance => {
+                relay.requests += 1;
                 relay.allowance = allowance.map(|count| count - 1);
                 _ = (&replica).write_all(bytes);
             }
@@ -63,21 +68,51 @@ fn release(relay: &Mutex<Relay>) {
     eventually("a reply", || held.is_empty() || relay.lock().unwrap().replies > replies);
 }
 
-#[test]
-fn a_commit_of_unknown_outcome_is_settled_before_any_connection_reads() {
-    let cluster = Cluster::rex();
-    let mut reader = open(&cluster, "file").unwrap();
+/// The database as the identity `from` reaches it through relays, under the config `to`.
+fn relayed(cluster: &Cluster, from: &str, to: &str) -> (Place, Vec<Arc<Mutex<Relay>>>) {
     let (addresses, relays): (Vec<_>, Vec<_>) = cluster.peers.iter().cloned().map(relay).unzip();
     let routes: Vec<_> = cluster.peers.iter().zip(&addresses).map(|(a, b)| (&**a, &**b)).collect();
-    cluster.derive("client", "relayed", &routes);
-    let mut relayed = place(&cluster, "file");
-    relayed.cluster = rexkv_vfs::Cluster { config: cluster.path("relayed.toml"), timeout: BRIEF };
+    cluster.derive(from, to, &routes);
+    let mut place = place(cluster, "file");
+    place.cluster.config = cluster.path(&format!("{to}.toml"));
+    (place, relays)
+}
+
+/// A plain read happens to bury a held commit too, so only the traffic tells the two apart. It is
+/// at most two rounds to three replicas, while settling and reading are four rounds to a quorum.
+fn settles(relays: &[Arc<Mutex<Relay>>], work: impl FnOnce()) -> bool {
+    let requests = || relays.iter().map(|relay| relay.lock().unwrap().requests).sum::<usize>();
+    let before = requests();
+    work();
+    requests() - before >= 8
+}
+
+/// A commit of "new" over "old", which the replicas get when the relays are released.
+struct Doubt {
+    writer: Database,
+    relays: Vec<Arc<Mutex<Relay>>>,
+    old_headers: Vec<u8>,
+}
+
+fn headers(cluster: &Cluster) -> Vec<u8> {
+    fs::read(cluster.path("file")).unwrap()[..2 * BLOCK_BYTES].to_vec()
+}
+
+fn put_headers(cluster: &Cluster, headers: &[u8]) {
+    let file = fs::File::options().write(true).open(cluster.path("file")).unwrap();
+    file.write_all_at(headers, 0).unwrap();
+}
+
+fn doubt(cluster: &Cluster, reader: &mut Database) -> Doubt {
+    let (mut relayed, relays) = relayed(cluster, "client", "relayed");
+    relayed.cluster.timeout = BRIEF;
 
     // On a busy machine the short timeout can run out too early, and then this begins again.
     let mut in_doubt = None;
     eventually("a commit of unknown outcome", || {
         relays.iter().filter(|r| r.lock().unwrap().allowance.is_some()).for_each(|r| release(r));
-        store(&mut reader, b"old").unwrap();
+        store(reader, b"old").unwrap();
+        let old_headers = headers(cluster);
         let Ok(mut writer) = Database::open(relayed.clone(), Mode::Write) else { return false };
         let linked = relays.iter().all(|relay| relay.lock().unwrap().replica.is_some());
         if !linked || begin_write(&mut writer, b"new").is_err() {
@@ -85,13 +120,53 @@ fn a_commit_of_unknown_outcome_is_settled_before_any_connection_reads() {
         }
         relays.iter().for_each(|relay| relay.lock().unwrap().allowance = Some(1));
         let is_unknown = writer.commit().is_err_and(|error| error.kind == Kind::Unknown);
-        in_doubt = is_unknown.then_some(writer);
+        in_doubt = is_unknown.then_some((writer, old_headers));
         is_unknown
     });
-    let mut writer = in_doubt.unwrap();
+    let (mut writer, old_headers) = in_doubt.unwrap();
     assert_eq!(writer.read(0, &mut [0]).unwrap_err().kind, Kind::Unknown);
     writer.unlock(Level::None).unwrap();
+    Doubt { writer, relays, old_headers }
+}
 
+#[test]
+fn a_new_connection_settles_even_if_it_may_only_read() {
+    let cluster = Cluster::rex();
+    store(&mut open(&cluster, "file").unwrap(), b"old").unwrap();
+    cluster.admin(&["cert", "client", "viewer", "--prefix", "", "--read-only"]).exits(0);
+    for identity in ["client", "viewer"] {
+        let (place, relays) = relayed(&cluster, identity, &format!("counted-{identity}"));
+        let connect = || Database::open(place.clone(), Mode::Read).unwrap();
+        let mut linked = connect();
+        eventually("a read that does not settle", || {
+            !settles(&relays, || assert_eq!(load(&mut linked).unwrap(), b"old"))
+        });
+        assert!(settles(&relays, || drop(connect())), "{identity}");
+    }
+}
+
+#[test]
+fn an_open_connection_settles_a_commit_of_its_process_that_the_file_does_not_show() {
+    let cluster = Cluster::rex();
+    let mut first = open(&cluster, "file").unwrap();
+    let (place, relays) = relayed(&cluster, "client", "counted");
+    let mut second = Database::open(place, Mode::Read).unwrap();
+    let doubt = doubt(&cluster, &mut first);
+    let new_headers = headers(&cluster);
+    put_headers(&cluster, &doubt.old_headers);
+    assert_eq!(load(&mut first).unwrap(), b"old");
+    assert!(settles(&relays, || assert_eq!(load(&mut second).unwrap(), b"old")));
+
+    doubt.relays.iter().for_each(|relay| release(relay));
+    put_headers(&cluster, &new_headers);
+    assert_eq!(load(&mut second).unwrap(), b"old");
+}
+
+#[test]
+fn a_commit_of_unknown_outcome_is_settled_before_any_connection_reads() {
+    let cluster = Cluster::rex();
+    let mut reader = open(&cluster, "file").unwrap();
+    let Doubt { mut writer, relays, .. } = doubt(&cluster, &mut reader);
     let first = load(&mut reader).unwrap();
     relays.iter().for_each(|relay| release(relay));
     assert_eq!(load(&mut reader).unwrap(), first);
