@@ -106,8 +106,8 @@ pub enum FromReplica {
 }
 
 impl From<Request> for ToReplica {
-    fn from(request: Request) -> Self {
-        match request.epoch {
+    fn from(mut request: Request) -> Self {
+        match std::mem::take(&mut request.epoch) {
             0 => Self::Request(request),
             epoch => Self::RequestIn(epoch, request),
         }

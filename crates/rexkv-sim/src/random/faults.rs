@@ -4,7 +4,7 @@ use fastrand::Rng;
 use rexkv_proto::epoch::View;
 use rexkv_proto::replica::Start;
 use rexkv_proto::revival::Revival;
-use rexkv_proto::{ReplicaId, ReplicaSet};
+use rexkv_proto::{MAX_REPLICAS, ReplicaId, ReplicaSet};
 
 use super::{Plan, Regime, below, chance};
 use crate::world::{Disk, Event, Host, Slot, World};
@@ -23,6 +23,10 @@ pub(super) struct Faults<'a> {
     suspect: ReplicaSet,
     /// The last joint epoch in which a member has finished its handover.
     taken_over_in: u64,
+    /// The last epoch with a `rex` roster, and for each seat the last that is known to be in its log.
+    /// A blackout can be revived only once the logs are past the first.
+    last_rex: Option<u64>,
+    logged: [Option<u64>; MAX_REPLICAS],
 }
 
 impl<'a> Faults<'a> {
@@ -34,6 +38,8 @@ impl<'a> Faults<'a> {
             counter: 0,
             suspect: plan.may_clone,
             taken_over_in: 0,
+            last_rex: None,
+            logged: Default::default(),
         }
     }
 
@@ -81,6 +87,13 @@ impl<'a> Faults<'a> {
 
     /// A log is above suspicion again once its replica has recovered into it.
     pub fn observe(&mut self, host: &Host) {
+        if let Some(view) = host.replica.as_ref().map(|replica| replica.view()) {
+            if view.rosters().any(|roster| roster.layout().disks() == 0) {
+                self.last_rex = self.last_rex.max(Some(view.number));
+            } else if !host.wants_sync() {
+                self.logged[host.slot.id.index()] = Some(view.number);
+            }
+        }
         if let Some(replica) = host.replica.as_ref().filter(|replica| replica.has_taken_over()) {
             self.taken_over_in = self.taken_over_in.max(replica.view().number);
         }
@@ -132,7 +145,11 @@ impl<'a> Faults<'a> {
                     active().filter(|host| world.is_member(host)).flat_map(|h| &h.replica);
                 let views = members.map(|replica| replica.view()).chain([&world.epoch().view]);
                 let rosters: Vec<_> = views.flat_map(|view| view.rosters()).collect();
+                let is_logged = |seat: ReplicaId| {
+                    self.last_rex.is_none() || self.logged[seat.index()] > self.last_rex
+                };
                 let is_revivable = self.plan.may_die.is_empty()
+                    && world.epoch().view.roster.seats().iter().all(is_logged)
                     && rosters.iter().all(|roster| roster.layout().mode().reviver().is_some());
                 // Until anyone has taken over, newcomers can be lost: the change is then given up.
                 let view = &world.epoch().view;

@@ -27,6 +27,8 @@ struct Bounds {
     flaw: Option<Flaw>,
     /// Each client's operations, in order.
     clients: Vec<Vec<Operation>>,
+    /// These have run on r1 and r2 before the search begins.
+    past: Vec<Operation>,
     /// These happen in this order, each at any moment.
     faults: Vec<Fault>,
     late_replies: usize,
@@ -45,6 +47,8 @@ enum Fault {
     Change,
     /// A replica dies for good.
     Loss(Slot),
+    /// A replica restarts, and recovers before anything else happens.
+    Blink(Slot),
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -72,6 +76,7 @@ enum Action {
     Arrive { reply: usize },
     Event(Event),
     Fault(Vec<Event>),
+    Blink(Slot),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -86,10 +91,19 @@ impl Model for Bounds {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let (layout, rules, clients) = (self.layout, Planted(self.flaw), self.clients.len());
+        let (layout, rules, clients) = (self.layout, Planted(self.flaw), self.clients.len() + 1);
         // Time stands still, so a tombstone must need none to age.
-        let world =
+        let mut world =
             World::new(Cast { probe_interval: Time::ZERO, ..Cast::new(layout, rules, clients) });
+        for operation in self.past.iter().cloned() {
+            let submit = Event::Submit { client: clients - 1, operation, deadline: Time::MAX };
+            world.apply(Time::ZERO, &submit).unwrap();
+            while let Some(message) = world.outbox.pop() {
+                if message.link().1.index() < 2 {
+                    world.deliver(Time::ZERO, message.clone(), message.to).unwrap();
+                }
+            }
+        }
         vec![State {
             world,
             network: Vec::new(),
@@ -105,7 +119,10 @@ impl Model for Bounds {
         let world = &state.world;
         for (request, Request { envelope, .. }) in state.network.iter().enumerate() {
             let (asker, id) = envelope.link();
-            let listens = is_listening(world, asker);
+            // A probe is sent here only to announce an epoch, and its answer is advice.
+            let is_probe =
+                matches!(&envelope.body, Body::PeerRequest(r) if r.ask == PeerAsk::Probe);
+            let listens = is_listening(world, asker) && !is_probe;
             let copies = world
                 .hosts()
                 .filter(|host| host.replica.is_some())
@@ -151,6 +168,7 @@ impl Model for Bounds {
                 );
             }
             Some(&Fault::Loss(slot)) => actions.push(Action::Fault(vec![Event::Crash(slot)])),
+            Some(&Fault::Blink(slot)) => actions.push(Action::Blink(slot)),
             Some(Fault::Collect) => {
                 actions.push(Action::Fault(vec![Event::Wish(first, Wish::Collect)]))
             }
@@ -207,6 +225,16 @@ impl State {
                 self.world.apply(self.world.poll_timeout(node).unwrap(), &event)?;
             }
             Action::Event(event) => self.world.apply(Time::ZERO, &event)?,
+            Action::Blink(slot) => {
+                self.faults += 1;
+                let boot =
+                    Event::Boot { slot, nonce: 1, start: Start::Restart, disk: Disk::INTACT };
+                self.world.apply(Time::ZERO, &boot)?;
+                while !self.world.outbox.is_empty() {
+                    let message = self.world.outbox.remove(0);
+                    self.world.deliver(Time::ZERO, message.clone(), message.to)?;
+                }
+            }
             Action::Fault(events) => {
                 self.faults += 1;
                 events.iter().try_for_each(|event| self.world.apply(Time::ZERO, event))?;
@@ -247,9 +275,9 @@ fn is_listening(world: &World, node: Node) -> bool {
         || world.waiting().any(|other| other == node)
 }
 
-/// A canvass, a probe and the read of a handover change nothing but by their minutes. Once its
-/// receiver holds those and its sender has moved on, one is dropped to keep the search small, so no
-/// copy of it reaches a later life.
+/// A canvass, a probe, the read of a handover and any request of a past epoch change nothing but by
+/// their minutes. Once its receiver holds those and its sender has moved on, one is dropped to keep
+/// the search small, so no copy of it reaches a later life.
 fn is_spent(world: &World, request: &Envelope) -> bool {
     let Body::PeerRequest(PeerRequest { ask, minutes, .. }) = &request.body else { return false };
     let replica = |node: Node| world.host(node.slot()?)?.replica.as_ref();
@@ -257,6 +285,7 @@ fn is_spent(world: &World, request: &Envelope) -> bool {
     let order = |stance: Stance| (stance.epoch, stance.promise, stance.accepted);
     let has_moved_on = match ask {
         PeerAsk::Probe => true,
+        _ if minutes.stance.epoch < from.view().number.min(to.view().number) => true,
         PeerAsk::Canvass => from.stance() != minutes.stance || !from.is_stewarding(),
         _ => {
             minutes.stance.epoch > 0
@@ -323,9 +352,10 @@ impl Bounds {
             (slot, if word.ends_with('<') { old_disk } else { Disk::INTACT })
         };
         let fault = |word: &str| match word {
-            "durable" | "volatile" | "hybrid" | "retry" | "late" => None,
+            "durable" | "volatile" | "hybrid" | "retry" | "late" | "written" | "deleted" => None,
             "revive" => Some(Fault::Revive),
             _ if word.starts_with('x') => Some(Fault::Loss(boot(word).0)),
+            _ if word.ends_with('!') => Some(Fault::Blink(boot(word).0)),
             "collect" => Some(Fault::Collect),
             "change" => Some(Fault::Change),
             _ => Some(Fault::Boot(word.split('+').map(boot).collect())),
@@ -334,6 +364,11 @@ impl Bounds {
             layout: Layout::new(replicas, mode).unwrap(),
             flaw: None,
             clients: clients.split('|').map(operations).collect(),
+            past: match (faults.contains("written"), faults.contains("deleted")) {
+                (_, true) => vec![operation("write"), operation("delete")],
+                (true, _) => vec![operation("write")],
+                _ => Vec::new(),
+            },
             faults: faults.split_whitespace().filter_map(fault).collect(),
             late_replies: faults.matches("late").count(),
             retries: faults.matches("retry").count(),
@@ -378,7 +413,8 @@ fn small_configurations_are_safe() {
     let cloned = ["write; r3'", "incr; r3'"];
     let racing = ["write | read", "write | incr", "incr | read"];
     let other_modes = ["write; durable r1< r2", "write; volatile r1", "write; hybrid r3<"];
-    [&alone[..], &cloned, &racing, &other_modes].concat().into_iter().for_each(assert_safe);
+    let later = ["write; hybrid r1+r2+r3< revive", "; deleted collect", "; written x3 change"];
+    [&alone[..], &cloned, &racing, &other_modes, &later].concat().into_iter().for_each(assert_safe);
 }
 
 #[test]
