@@ -5,6 +5,8 @@ mod collector;
 mod handlers;
 mod handover;
 mod journal;
+mod lives;
+mod logging;
 mod quota;
 mod reading;
 mod recovery;
@@ -39,7 +41,7 @@ use crate::minutes::{Minutes, Stance};
 use crate::quorum::Quorums;
 use crate::retransmit::{Retransmission, TICK};
 use crate::revival::{Pedigree, Revival};
-use crate::rules::{Branch, Flaw, Rules, Sound};
+use crate::rules::{Flaw, Rules, Sound};
 use crate::table::Table;
 use crate::{
     BootNonce, CrashVector, Incarnation, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet,
@@ -254,79 +256,13 @@ impl<R: Rules> Replica<R> {
         self.repair.report()
     }
 
-    /// Whether the driver must keep a log. It can change with the epoch.
-    pub fn keeps_log(&self) -> bool {
-        self.journal.is_enabled()
-    }
-
-    /// Tells the log that is needed now from one that an earlier epoch needed.
-    pub fn log_start(&self) -> Option<Position> {
-        self.journal.start()
-    }
-
-    /// What a new or compacted log must end with. A `durable` one has no notes.
-    pub fn last_note(&self) -> Option<Note> {
-        self.note_since(Stance::default(), Forget::Nothing)
-    }
-
     pub fn set_quota(&mut self, bytes: usize) {
         (self.setup.quota_bytes, self.quota.bytes) = (bytes, bytes);
         self.table.set_room(bytes);
     }
 
-    pub fn has_unwritten_changes(&self) -> bool {
-        self.journal.has_changes()
-    }
-
-    /// Whether so much waits for the disk that the driver must hold further requests back.
-    pub fn is_backed_up(&self) -> bool {
-        self.journal.is_backed_up()
-    }
-
-    /// The changes that the disk has not been given yet.
-    pub fn poll_journal(&mut self) -> Changes {
-        self.journal.take()
-    }
-
-    pub fn handle_durable(&mut self, position: Position) {
-        self.journal.mark_durable(position);
-        self.advance_steward();
-    }
-
-    /// The disk holds no log, which is as it should be unless [`Self::keeps_log`].
-    pub fn handle_no_log(&mut self) {
-        if !self.keeps_log() && !self.journal.is_durable(self.journal.latest()) {
-            self.handle_durable(self.journal.latest());
-        }
-    }
-
-    /// Ties `message` to the present state: it cannot be sent before that state is on disk.
-    pub fn hold<T>(&self, message: T) -> Held<T> {
-        self.journal.hold(message, self.rules)
-    }
-
-    pub fn release<T>(&self, held: Held<T>) -> Result<T, Held<T>> {
-        self.journal.release(held, self.rules)
-    }
-
-    /// Whether it keeps a log for revivals.
-    fn is_hybrid(&self) -> bool {
-        self.journal.is_enabled() && self.setup.layout.mode().recovers()
-    }
-
     fn is_serving_or_recovering(&self) -> bool {
         matches!(self.phase, Phase::Active | Phase::Recovering(_))
-    }
-
-    fn update_journal(&mut self) {
-        let (view, member) = (self.view(), self.setup.member);
-        let has_disk =
-            |layout: Layout| layout.mode().reviver().is_some() || layout.has_disk(self.id);
-        let mut rosters = view.rosters().filter(|roster| roster.contains(member));
-        let is_needed = rosters.any(|roster| has_disk(roster.layout()));
-        drop(rosters);
-        // Only a log can have told a new process that it is retired.
-        self.journal.set_enabled(is_needed || self.pedigree.retired);
     }
 
     fn step(&self) -> Option<&Step> {
@@ -342,90 +278,5 @@ impl<R: Rules> Replica<R> {
 
     fn has_chosen(&self) -> bool {
         self.step().is_none_or(Step::has_chosen)
-    }
-
-    fn learn_incarnations(&mut self, vector: &CrashVector) {
-        for id in self.quorums.all().iter() {
-            match vector.get(id) {
-                incarnation if id == self.id => self.learn_own_incarnation(incarnation),
-                incarnation => self.record_incarnation(id, incarnation),
-            }
-        }
-    }
-
-    /// Clone rule 4. Without clones nobody can know a higher incarnation than a chosen one, so to
-    /// hear of one is to know that a newer copy exists, and may hold writes that this one lacks.
-    fn learn_own_incarnation(&mut self, incarnation: Incarnation) {
-        if incarnation <= self.incarnation() || !self.is_serving_or_recovering() {
-            return;
-        }
-        if self.revival.as_ref().is_some_and(|r| r.incarnation(self.id) == incarnation) {
-            // A fellow member is a step ahead, and this process is about to follow.
-        } else if !self.has_chosen() || self.rules.breaks(Flaw::AlwaysAdopts) {
-            self.rules.reached(Branch::Adopted);
-            self.record_incarnation(self.id, incarnation);
-        } else if incarnation.is_from_revival() {
-            // A revival went ahead without this process, and perhaps with one that is long dead.
-            // It recovers as if it had restarted.
-            self.rules.reached(Branch::LeftOut);
-            self.record_incarnation(self.id, incarnation);
-            self.revival = None;
-            self.recover();
-        } else {
-            self.give_way();
-        }
-    }
-
-    fn give_way(&mut self) {
-        self.rules.reached(Branch::Superseded);
-        self.stop(Phase::Superseded);
-    }
-
-    fn stop(&mut self, phase: Phase) {
-        self.phase = phase;
-        (self.retransmission, self.probes, self.steward, self.collector) = Default::default();
-        (self.revival, self.handover) = (None, None);
-        self.repair.stop();
-    }
-
-    fn record_incarnation(&mut self, of: ReplicaId, incarnation: Incarnation) {
-        if incarnation > self.crash_vector.get(of) {
-            Arc::make_mut(&mut self.crash_vector).raise(of, incarnation);
-            self.record_number(incarnation.number);
-        }
-    }
-
-    fn record_pre_cv(&mut self, of: ReplicaId, number: u64) {
-        if let Some(own) = self.pre_cv.get_mut(of.index()) {
-            *own = number.max(*own);
-            self.record_number(number);
-        }
-    }
-
-    /// A revival needs nothing of the claims that were acknowledged but to outnumber them all.
-    fn record_number(&mut self, number: u64) {
-        self.record_pedigree(Pedigree {
-            highest: number.max(self.pedigree.highest),
-            ..self.pedigree
-        });
-    }
-
-    fn record_pedigree(&mut self, pedigree: Pedigree) {
-        if std::mem::replace(&mut self.pedigree, pedigree) != pedigree {
-            self.note(Forget::Nothing);
-        }
-    }
-
-    fn note(&mut self, forget: Forget) {
-        let noted = std::mem::replace(&mut self.noted, self.minutes.stance);
-        if let Some(note) = self.note_since(noted, forget) {
-            self.journal.push(Record::Note(Box::new(note)));
-        }
-    }
-
-    fn note_since(&self, noted: Stance, forget: Forget) -> Option<Note> {
-        let is_logged = !self.rules.breaks(Flaw::EpochNotLogged);
-        let minutes = if is_logged { self.minutes.since(noted) } else { Minutes::default() };
-        self.is_hybrid().then_some(Note { pedigree: self.pedigree, minutes, forget })
     }
 }
