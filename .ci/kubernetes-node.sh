@@ -26,7 +26,8 @@ start_node() {
     }"
     for n in 1 2 3 4 5; do
         mkdir "$node/volume-$n"
-        kubectl apply --filename - <<<"{apiVersion: v1, kind: PersistentVolume, metadata: {name: volume-$n},
+        kubectl apply --filename - <<<"---
+        {apiVersion: v1, kind: PersistentVolume, metadata: {name: volume-$n},
             spec: {capacity: {storage: 4Gi}, accessModes: [ReadWriteOnce], local: {path: $node/volume-$n},
             nodeAffinity: {required: {nodeSelectorTerms: [{matchExpressions:
             [{key: kubernetes.io/hostname, operator: Exists}]}]}}}}"
@@ -103,7 +104,8 @@ start_kubelet() {
         ctr --namespace k8s.io images tag "$name" "docker.io/library/$image"
     done
     for controller in /sys/fs/cgroup/*/; do mkdir -p "$controller/${node##*/}"; done
-    cat >"$node/kubelet.yaml" <<<"{apiVersion: kubelet.config.k8s.io/v1beta1, kind: KubeletConfiguration,
+    cat >"$node/kubelet.yaml" <<<"---
+        {apiVersion: kubelet.config.k8s.io/v1beta1, kind: KubeletConfiguration,
         authentication: {anonymous: {enabled: true}, webhook: {enabled: false}},
         authorization: {mode: AlwaysAllow}, containerRuntimeEndpoint: 'unix://$socket',
         cgroupRoot: /${node##*/}, failSwapOn: false, failCgroupV1: false, makeIPTablesUtilChains: false,

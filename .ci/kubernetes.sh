@@ -57,11 +57,10 @@ expect 1 admin incr attempts
 echo "== rolling update"
 apply "${pin[@]}" -e 's/rexkv:0.1.0/rexkv:next/'
 count=1
-until kubectl rollout status statefulset/rexkv --watch=false | grep -q complete; do
+until [[ $(pods '{.spec.containers[0].image}') != *0.1.0* ]] && all_ready; do
     expect $((++count)) admin incr attempts
+    sleep 0.5
 done
-expect "$(printf 'rexkv:next %.0s' 1 2 3 4 5)" pods '{.spec.containers[0].image}'
-eventually all_ready
 [[ $(admin status --wait --json | grep -c '"incarnation": 1,') == 5 ]] || fail "not all have recovered"
 
 echo "== a renewed certificate"

@@ -1,7 +1,7 @@
 //! `cargo run --release --manifest-path compare/Cargo.toml [ROUNDS]`
 //!
 //! Builds rexkv, measures it beside etcd and Redis on loopback, and rewrites the table in
-//! `docs/performance.md` and the chart beside it.
+//! `docs/performance.md` and the chart beside it. `REXKV_BINARY` names a build to measure instead.
 
 mod cases;
 mod chart;
@@ -13,7 +13,7 @@ mod rexkv;
 mod table;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -27,10 +27,9 @@ fn main() -> Result<()> {
     let rounds = std::env::args().nth(1).map_or(Ok(3), |text| text.parse::<usize>());
     let rounds = rounds.ok().filter(|&rounds| rounds >= 3).context("ROUNDS must be 3 or more")?;
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let (page, binary) = (root.join("docs/performance.md"), root.join("target/release/rexkv"));
-    let mut build = Command::new(env!("CARGO"));
-    build.args(["build", "--release", "--target-dir", "target"]).current_dir(&root);
-    ensure!(build.status()?.success(), "rexkv did not build");
+    let page = root.join("docs/performance.md");
+    let binary =
+        std::env::var_os("REXKV_BINARY").map_or_else(|| build(&root), |path| Ok(path.into()))?;
     let setting = setting(&binary, rounds)?;
 
     let bench = cases::Bench { binary, disk: root.join("target") };
@@ -47,6 +46,13 @@ fn main() -> Result<()> {
     let ((before, _), (_, after)) = parts.context("docs/performance.md has lost its markers")?;
     fs::write(&page, format!("{before}{BEGIN}{section}{END}{after}"))?;
     Ok(fs::write(root.join("docs/performance.svg"), chart::svg(&rows))?)
+}
+
+fn build(root: &Path) -> Result<PathBuf> {
+    let mut build = Command::new(env!("CARGO"));
+    build.args(["build", "--release", "--target-dir", "target"]).current_dir(root);
+    ensure!(build.status()?.success(), "rexkv did not build");
+    Ok(root.join("target/release/rexkv"))
 }
 
 fn setting(binary: &Path, rounds: usize) -> Result<String> {
