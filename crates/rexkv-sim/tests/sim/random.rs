@@ -1,13 +1,16 @@
 //! A seeded slice of `rexkv sim`.
 
 use rexkv_proto::rules::Branch;
-use rexkv_sim::random::{Plan, Regime, Report, campaign};
+use rexkv_sim::random::{Plan, Regime, Report, campaign, campaign_of};
 use rexkv_sim::world::Broken;
 
 #[test]
 fn a_slice_of_runs_is_clean_and_reaches_every_rare_branch() {
-    let report = campaign(0..20_000, None, 2, |_| {});
+    let mut report = campaign(0..20_000, None, 2, |_| {});
     assert_eq!((report.failed_seed, report.runs), (None, 20_000));
+    let epochs = campaign_of(Plan::draw_epochs, 0..3_000, None, 2, |_| {});
+    assert_eq!(epochs.failed_seed, None);
+    report.coverage += epochs.coverage;
     for &branch in Branch::ALL {
         assert!(report.coverage[branch] > 0, "no run in which {}", branch.description());
     }
