@@ -45,11 +45,17 @@ impl Figures {
 }
 
 impl Bench {
-    pub fn round(&self) -> Result<Figures> {
+    pub fn serving(&self) -> Result<Figures> {
         let mut figures = Figures::default();
         self.against_etcd(&mut figures)?;
         self.other_loads(&mut figures)?;
         self.against_redis(&mut figures)?;
+        Ok(figures)
+    }
+
+    pub fn lasting(&self) -> Result<Figures> {
+        let mut figures = Figures::default();
+        figures.add("etcd pause", etcd_pause(&Etcd::start(Path::new(TMPFS))?)?);
         self.at_scale(&mut figures)?;
         self.on_disks(&mut figures)?;
         self.catching_up(&mut figures)?;
@@ -65,9 +71,7 @@ impl Bench {
                 .load(&name, cluster.bench(&flags(mix, &format!("--concurrency {concurrency}")))?);
             figures.load(&format!("etcd {name}"), on_etcd(mix, concurrency)?);
         }
-        let failover =
-            Workload { keys: 4, concurrency: 4, duration: Duration::from_secs(5), ..workload()? };
-        figures.add("etcd pause", etcd.lose_leader(failover)?.longest_pause_ms);
+        figures.add("etcd pause", etcd_pause(&etcd)?);
         drop(on_etcd);
         drop(etcd);
 
@@ -185,6 +189,12 @@ impl Bench {
     fn rex(&self, replicas: usize) -> Result<Cluster> {
         Cluster::start(&self.binary, Path::new(TMPFS), replicas, "")
     }
+}
+
+fn etcd_pause(etcd: &Etcd) -> Result<f64> {
+    let load =
+        Workload { keys: 4, concurrency: 4, duration: Duration::from_secs(5), ..workload()? };
+    Ok(etcd.lose_leader(load)?.longest_pause_ms)
 }
 
 pub fn flags(mix: &str, more: &str) -> String {

@@ -1,6 +1,6 @@
-//! `cargo run --release --manifest-path compare/Cargo.toml [ROUNDS]`
+//! `cargo run --release --manifest-path compare/Cargo.toml serving|lasting [ROUNDS]`
 //!
-//! Builds rexkv, measures it beside etcd and Redis on loopback, and rewrites the table in
+//! Builds rexkv, measures it beside etcd and Redis on loopback, and rewrites that table in
 //! `docs/performance.md` and the chart beside it. `REXKV_BINARY` names a build to measure instead.
 
 mod cases;
@@ -16,15 +16,18 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::process::output;
 
-const BEGIN: &str = "<!-- compare: begin -->\n";
-const END: &str = "<!-- compare: end -->";
-
 fn main() -> Result<()> {
-    let rounds = std::env::args().nth(1).map_or(Ok(3), |text| text.parse::<usize>());
+    let name = std::env::args().nth(1).unwrap_or_default();
+    let (round, lines): (fn(&cases::Bench) -> Result<cases::Figures>, _) = match &*name {
+        "serving" => (cases::Bench::serving, table::SERVING),
+        "lasting" => (cases::Bench::lasting, table::LASTING),
+        _ => bail!("name a table: serving or lasting"),
+    };
+    let rounds = std::env::args().nth(2).map_or(Ok(3), |text| text.parse::<usize>());
     let rounds = rounds.ok().filter(|&rounds| rounds >= 3).context("ROUNDS must be 3 or more")?;
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let page = root.join("docs/performance.md");
@@ -33,19 +36,23 @@ fn main() -> Result<()> {
     let setting = setting(&binary, rounds)?;
 
     let bench = cases::Bench { binary, disk: root.join("target") };
-    let figures = (1..=rounds).map(|round| {
-        eprintln!("== round {round} of {rounds}");
-        bench.round()
+    let figures = (1..=rounds).map(|number| {
+        eprintln!("== round {number} of {rounds}");
+        round(&bench)
     });
-    let rows = table::rows(&figures.collect::<Result<Vec<_>>>()?);
+    let rows = table::rows(lines, &figures.collect::<Result<Vec<_>>>()?);
     let section = format!("{setting}\n\n{}", table::markdown(&rows));
     println!("{section}");
 
     let text = fs::read_to_string(&page)?;
-    let parts = text.split_once(BEGIN).zip(text.split_once(END));
+    let (begin, end) = (format!("<!-- {name}: begin -->\n"), format!("<!-- {name}: end -->"));
+    let parts = text.split_once(&begin).zip(text.split_once(&end));
     let ((before, _), (_, after)) = parts.context("docs/performance.md has lost its markers")?;
-    fs::write(&page, format!("{before}{BEGIN}{section}{END}{after}"))?;
-    Ok(fs::write(root.join("docs/performance.svg"), chart::svg(&rows))?)
+    fs::write(&page, format!("{before}{begin}{section}{end}{after}"))?;
+    if name == "serving" {
+        fs::write(root.join("docs/performance.svg"), chart::svg(&rows))?;
+    }
+    Ok(())
 }
 
 fn build(root: &Path) -> Result<PathBuf> {

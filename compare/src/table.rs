@@ -27,11 +27,11 @@ pub struct Against {
 }
 
 /// The case, its unit, rexkv's figure, what it is set against and that one's figure, the target.
-type Line =
+pub type Line =
     (&'static str, &'static str, &'static str, Option<(&'static str, &'static str)>, Target);
 
 #[rustfmt::skip]
-const LINES: &[Line] = &[
+pub const SERVING: &[Line] = &[
     ("put, 256 in flight", "/s", "put 256", Some(("etcd", "etcd put 256")), AtLeast(20.0)),
     ("get, 256 in flight", "/s", "get 256", Some(("etcd", "etcd get 256")), AtLeast(20.0)),
     ("put, 1 in flight, p50", " ms", "put 1 p50", Some(("etcd", "etcd put 1 p50")), AtMost(0.5)),
@@ -41,15 +41,6 @@ const LINES: &[Line] = &[
     ("gateway GET, -c 50", "/s", "gateway get c50", Some(("Redis", "redis get c50")), AtLeast(0.5)),
     ("gateway SET, -c 16 -P 16", "/s", "gateway set p16", Some(("Redis", "redis set p16")), AtLeast(0.5)),
     ("gateway GET, -c 16 -P 16", "/s", "gateway get p16", Some(("Redis", "redis get p16")), AtLeast(0.5)),
-    ("memory, 1M keys", " MiB", "big memory", Some(("Redis", "redis memory")), AtMost(1.25)),
-    ("recovery, 100k keys", " s", "small recovery", None, AtMost(2.0)),
-    ("recovery, 1M keys", " s", "big recovery", None, AtMost(3.0)),
-    ("recovery, 1M keys, under full load", " s", "busy recovery", None, Unset),
-    ("clients' rate meanwhile", "/s", "during recovery", Some(("before", "before recovery")), AtLeast(0.5)),
-    ("put, 1M keys", "/s", "big put", Some(("100k keys", "small put")), AtLeast(0.7)),
-    ("get, 1M keys", "/s", "big get", Some(("100k keys", "small get")), AtLeast(0.7)),
-    ("growth of recovery, 1M keys", " s", "big recovery", Some(("100k keys", "small recovery")), AtMost(12.0)),
-    ("growth of memory, 1M keys", " MiB", "big memory", Some(("100k keys", "small memory")), AtMost(12.0)),
     ("increment, 1 in flight, p50", " ms", "incr 1 p50", Some(("put", "plain 1 p50")), AtMost(1.5)),
     ("increment, 256 in flight", "/s", "incr 256", Some(("put", "plain")), AtLeast(1.0 / 1.5)),
     ("one hot counter, 16 clients", "/s", "hot 16", Some(("1 client", "hot 1")), AtLeast(0.5)),
@@ -60,6 +51,19 @@ const LINES: &[Line] = &[
     ("get, 1 MiB values, 4 in flight", "/s", "large get", None, Unset),
     ("put, attested links", "/s", "attested", Some(("unattested", "plain")), Unset),
     ("verifying a peer's evidence", " ms", "verify", None, AtMost(20.0)),
+];
+
+#[rustfmt::skip]
+pub const LASTING: &[Line] = &[
+    ("memory, 1M keys", " MiB", "big memory", Some(("Redis", "redis memory")), AtMost(1.25)),
+    ("recovery, 100k keys", " s", "small recovery", None, AtMost(2.0)),
+    ("recovery, 1M keys", " s", "big recovery", None, AtMost(3.0)),
+    ("recovery, 1M keys, under full load", " s", "busy recovery", None, Unset),
+    ("clients' rate meanwhile", "/s", "during recovery", Some(("before", "before recovery")), AtLeast(0.5)),
+    ("put, 1M keys", "/s", "big put", Some(("100k keys", "small put")), AtLeast(0.7)),
+    ("get, 1M keys", "/s", "big get", Some(("100k keys", "small get")), AtLeast(0.7)),
+    ("growth of recovery, 1M keys", " s", "big recovery", Some(("100k keys", "small recovery")), AtMost(12.0)),
+    ("growth of memory, 1M keys", " MiB", "big memory", Some(("100k keys", "small memory")), AtMost(12.0)),
     ("durable put, tmpfs", "/s", "durable tmpfs", Some(("rex", "diskless")), AtLeast(1.0 / 3.0)),
     ("durable put, disk", "/s", "durable disk 256", Some(("etcd", "etcd disk 256")), Unset),
     ("durable put, disk, 1 in flight, p50", " ms", "durable disk 1 p50", Some(("etcd", "etcd disk 1 p50")), Unset),
@@ -77,7 +81,7 @@ const LINES: &[Line] = &[
     ("adding two replicas, 1M keys", " s", "adding", Some(("recovery", "big recovery")), AtMost(2.5)),
 ];
 
-pub fn rows(rounds: &[Figures]) -> Vec<Row> {
+pub fn rows(lines: &[Line], rounds: &[Figures]) -> Vec<Row> {
     let spread = |value: &dyn Fn(&Figures) -> f64| {
         let mut values: Vec<f64> = rounds.iter().map(value).collect();
         values.sort_by(f64::total_cmp);
@@ -95,7 +99,7 @@ pub fn rows(rounds: &[Figures]) -> Vec<Row> {
         }),
         target,
     };
-    LINES.iter().map(row).collect()
+    lines.iter().map(row).collect()
 }
 
 pub fn markdown(rows: &[Row]) -> String {
