@@ -50,6 +50,14 @@ impl Collateral {
         self.intel = self.intel.take().or(fallback.intel);
     }
 
+    /// When the first part expires, in Unix seconds.
+    pub fn expiry(&self) -> Option<i64> {
+        let certificates = self.certificates.iter().filter_map(|der| {
+            Some(x509_parser::parse_x509_certificate(der).ok()?.1.validity().not_after.timestamp())
+        });
+        certificates.chain(self.intel.as_deref().and_then(crate::intel::expiry)).min()
+    }
+
     fn read_one(path: &Path) -> Result<Self, Error> {
         let bytes = read_bounded(path, MAX_EVIDENCE_BYTES).map_err(|e| Error::file(path, e))?;
         let certificates = if bytes.starts_with(DER_SEQUENCE) {

@@ -67,7 +67,17 @@ impl Evidence {
         }
     }
 
-    pub(crate) fn from_envelope(bytes: &[u8]) -> Result<Self, Rejection> {
+    /// Whether the policy has a table for this platform, with this image in it. This is cheap and
+    /// checks no signature, so it serves only to choose the policy to [verify](Self::verify) by.
+    pub fn is_listed_in(&self, policy: &Policy) -> Result<(), Rejection> {
+        match &self.statement {
+            Statement::Snp(report) => snp::check_listed(report, policy),
+            Statement::Intel(quote) => intel::check_listed(quote, policy),
+        }
+    }
+
+    /// Accepts only an envelope, which is what a peer sends.
+    pub fn from_envelope(bytes: &[u8]) -> Result<Self, Rejection> {
         if bytes.is_empty() {
             return Err(Rule::Format.fails("no evidence was presented"));
         }

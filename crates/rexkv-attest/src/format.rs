@@ -44,12 +44,17 @@ impl Format {
         }
     }
 
+    /// Whether `bytes` begin with this format's name and version.
+    pub fn matches(&self, bytes: &[u8]) -> bool {
+        bytes.strip_prefix(self.name.as_bytes()).and_then(<[u8]>::first) == Some(&self.version)
+    }
+
     pub fn check_version(&self, found: u64) -> Result<(), String> {
         let Self { name, version, .. } = self;
         if found == u64::from(*version) {
             return Ok(());
         }
-        Err(format!("{name} version {found} is unknown to this rexkv, which reads {version}"))
+        Err(format!("{name} version {found} is unknown to this rexkv, which reads up to {version}"))
     }
 }
 

@@ -28,20 +28,41 @@ pub(crate) fn verify(
     policy: &Policy,
     now_secs: u64,
 ) -> Result<Claims, Rejection> {
+    let claims = match quote.body() {
+        Body::Enclave(_) => {
+            verify_platform(quote, collateral, table(&policy.0.sgx, "sgx")?, now_secs)?
+        }
+        Body::Domain(_) => {
+            verify_platform(quote, collateral, table(&policy.0.tdx, "tdx")?, now_secs)?
+        }
+    };
+    check_listed(quote, policy)?;
+    Ok(claims)
+}
+
+pub(crate) fn check_listed(quote: &Quote, policy: &Policy) -> Result<(), Rejection> {
     match quote.body() {
         Body::Enclave(enclave) => {
-            let rules = table(&policy.0.sgx, "sgx")?;
-            let claims = verify_platform(quote, collateral, rules, now_secs)?;
-            require_listed("sgx.measurements", &rules.measurements, enclave.mr_enclave)?;
-            Ok(claims)
+            let allowed = &table(&policy.0.sgx, "sgx")?.measurements;
+            require_listed("measurement", enclave.mr_enclave, "sgx.measurements", allowed)
         }
-        Body::Domain(domain) => {
-            let rules = table(&policy.0.tdx, "tdx")?;
-            let claims = verify_platform(quote, collateral, rules, now_secs)?;
-            check_image(domain, &rules.measurements)?;
-            Ok(claims)
-        }
+        Body::Domain(domain) => check_image(domain, &table(&policy.0.tdx, "tdx")?.measurements),
     }
+}
+
+/// When the first part of the collateral expires, in Unix seconds, taking it at its word.
+pub(crate) fn expiry(json: &str) -> Option<i64> {
+    let collateral: QuoteCollateralV3 = serde_json::from_str(json).ok()?;
+    let documents =
+        [&collateral.tcb_info, &collateral.qe_identity].into_iter().filter_map(|text| {
+            let document: serde_json::Value = serde_json::from_str(text).ok()?;
+            let time = humantime::parse_rfc3339(document.get("nextUpdate")?.as_str()?).ok()?;
+            i64::try_from(time.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs()).ok()
+        });
+    let lists = [&collateral.root_ca_crl, &collateral.pck_crl].into_iter().filter_map(|der| {
+        Some(x509_parser::parse_x509_crl(der).ok()?.1.next_update()?.timestamp())
+    });
+    documents.chain(lists).min()
 }
 
 impl Quote {

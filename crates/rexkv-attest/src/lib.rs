@@ -28,6 +28,6 @@ pub use error::{Error, Rejection, Rule};
 pub use evidence::Evidence;
 pub use format::MAX_EVIDENCE_BYTES;
 pub use policy::{MAX_POLICY_BYTES, Policy};
-pub use provider::{Attester, ProviderConfig};
+pub use provider::{Attester, ProviderConfig, Report};
 pub use test_platform::TestPlatform;
 pub use verifier::Verifier;

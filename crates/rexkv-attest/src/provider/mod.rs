@@ -8,8 +8,8 @@ use std::fmt::Debug;
 use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
-use std::time::UNIX_EPOCH;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Deserialize;
 
@@ -45,8 +45,30 @@ pub struct ProviderConfig {
 pub struct Attester {
     provider: Box<dyn Provider>,
     collateral_paths: Vec<PathBuf>,
-    last_collateral: Mutex<Collateral>,
+    last_collateral: Mutex<LastCollateral>,
     amendment: Option<Amendment>,
+}
+
+/// What the hardware said of this process, with any collateral that the host attached.
+#[derive(Clone, Debug)]
+pub struct Report {
+    statement: Statement,
+    from_host: Collateral,
+}
+
+#[derive(Debug, Default)]
+struct LastCollateral {
+    good: Collateral,
+    problem: Option<String>,
+}
+
+impl Report {
+    /// When to ask for another, on a platform whose evidence expires.
+    pub fn renew_at(&self) -> Option<SystemTime> {
+        match self.statement {
+            Statement::Snp(_) | Statement::Intel(_) => None,
+        }
+    }
 }
 
 impl ProviderConfig {
@@ -91,25 +113,38 @@ impl Attester {
         Ok(Self {
             provider: config.open(&collateral)?,
             collateral_paths: config.collateral.clone(),
-            last_collateral: Mutex::new(collateral),
+            last_collateral: Mutex::new(LastCollateral { good: collateral, problem: None }),
             amendment,
         })
     }
 
     /// An envelope of at most [`MAX_EVIDENCE_BYTES`] with fresh evidence for `binding`.
-    ///
-    /// This blocks on the hardware, for as long as the host cares to delay it.
     pub fn present(&self, binding: &Binding) -> Result<Vec<u8>, Error> {
-        let report_data = binding.report_data();
-        let (bytes, from_host) = self.provider.attest(&report_data)?;
+        self.envelope(&self.report(&binding.report_data())?, self.amendment.as_ref())
+    }
+
+    /// Asks the hardware, and blocks for as long as the host cares to delay it.
+    pub fn report(&self, report_data: &[u8; 64]) -> Result<Report, Error> {
+        let (bytes, from_host) = self.provider.attest(report_data)?;
         if bytes.is_empty() {
             return Err(Error::Provider(EMPTY_QUOTE.into()));
         }
         let statement = Statement::parse(&bytes).map_err(|e| Error::Provider(e.to_string()))?;
-        if statement.claims().report_data != report_data {
+        if statement.claims().report_data != *report_data {
             return Err(Error::Provider("the provider answered another request".into()));
         }
-        let mut collateral = self.collateral();
+        Ok(Report { statement, from_host })
+    }
+
+    /// Wraps `report` with the present collateral. This waits for neither hardware nor network,
+    /// and gives the same bytes until the collateral changes.
+    pub fn envelope(
+        &self,
+        report: &Report,
+        amendment: Option<&Amendment>,
+    ) -> Result<Vec<u8>, Error> {
+        let Report { statement, from_host } = report.clone();
+        let mut collateral = self.collateral().good.clone();
         collateral.append(from_host);
         if let Statement::Snp(report) = &statement {
             let now_secs = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
@@ -123,7 +158,7 @@ impl Attester {
         if let Some(missing) = missing {
             return Err(Error::Config(format!("`collateral` must list {missing}")));
         }
-        let evidence = Evidence { statement, collateral, amendment: self.amendment.clone() };
+        let evidence = Evidence { statement, collateral, amendment: amendment.cloned() };
         let envelope = evidence.into_envelope();
         if envelope.len() > MAX_EVIDENCE_BYTES {
             let problem = format!("with its collateral it exceeds {MAX_EVIDENCE_BYTES} bytes");
@@ -132,15 +167,26 @@ impl Attester {
         Ok(envelope)
     }
 
+    /// When the first part of the collateral expires, in Unix seconds.
+    pub fn collateral_expiry(&self) -> Option<i64> {
+        self.collateral().good.expiry()
+    }
+
+    /// Why the last renewal of the collateral failed, if it did.
+    pub fn collateral_problem(&self) -> Option<String> {
+        self.collateral().problem.clone()
+    }
+
     /// Intel's collateral lasts a month and a restart costs a recovery, so the files are read anew
     /// each time. The last good copy covers the moment at which they are being replaced.
-    fn collateral(&self) -> Collateral {
+    fn collateral(&self) -> MutexGuard<'_, LastCollateral> {
         let fresh = Collateral::read(&self.collateral_paths);
         let mut last = self.last_collateral.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Ok(fresh) = fresh {
-            *last = fresh;
+        match fresh {
+            Ok(good) => *last = LastCollateral { good, problem: None },
+            Err(error) => last.problem = Some(error.to_string()),
         }
-        last.clone()
+        last
     }
 }
 

@@ -49,9 +49,13 @@ pub(super) fn verify(
             return Err(Rule::Tcb.fails(format!("{name} {tcb} is below the floor {floor}")));
         }
     }
-    require_listed("snp.measurements", &rules.measurements, report.measurement())?;
-    if let Some(allowed) = &rules.host_data {
-        require_listed("snp.host_data", allowed, report.host_data())?;
-    }
+    check_listed(report, policy)?;
     Ok(claims)
+}
+
+pub(super) fn check_listed(report: &Report, policy: &Policy) -> Result<(), Rejection> {
+    let rules = table(&policy.0.snp, "snp")?;
+    require_listed("measurement", report.measurement(), "snp.measurements", &rules.measurements)?;
+    let Some(allowed) = &rules.host_data else { return Ok(()) };
+    require_listed("host_data", report.host_data(), "snp.host_data", allowed)
 }

@@ -49,6 +49,36 @@ fn version_1_of_the_policy_is_frozen() {
 }
 
 #[test]
+fn an_enrol_table_makes_version_2_and_has_one_encoding() {
+    let certificate = |is_ca| {
+        let mut params = rcgen::CertificateParams::default();
+        params.is_ca = is_ca;
+        params.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap().pem()
+    };
+    let ca = || certificate(rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained));
+    let enrol = |pem: &str| Policy::from_toml(POLICY_TOML).unwrap().with_enrolment(pem);
+    let (a, b) = (ca(), ca());
+    let policy = enrol(&format!("{a}{b}")).unwrap();
+    assert_eq!(policy.enrolment_ca().unwrap().len(), 2);
+    assert!(policy.to_bytes().starts_with(b"rexkv-policy\x02"));
+    assert_eq!(enrol(&format!("{b}a remark\n{a}{b}").replace('\n', "\r\n")).unwrap(), policy);
+    assert_eq!(Policy::from_bytes(&policy.to_bytes()).unwrap(), policy);
+    assert_eq!(Policy::from_toml(&policy.to_toml()).unwrap(), policy);
+    for (pem, phrase) in [
+        (String::new(), "1 to 4"),
+        ([(); 5].map(|()| ca()).concat(), "1 to 4"),
+        (a[..100].to_owned(), "PEM"),
+        (certificate(rcgen::IsCa::NoCa), "not a CA"),
+    ] {
+        let message = enrol(&pem).unwrap_err().to_string();
+        assert!(message.contains(phrase), "{message}");
+    }
+    let mut relabelled = [bytes(POLICY_HEX), vec![0]].concat();
+    relabelled["rexkv-policy".len()] = 2;
+    assert!(Policy::from_bytes(&relabelled).is_err(), "version 1 settings have one encoding");
+}
+
+#[test]
 fn version_1_of_the_amendment_is_frozen() {
     let amendment = Amendment::from_text(AMENDMENT_TOML).unwrap();
     assert_eq!(amendment.to_bytes(), bytes(AMENDMENT_HEX));
@@ -67,17 +97,17 @@ fn version_1_of_the_envelope_and_of_the_binding_is_frozen() {
 fn a_later_version_is_reported_as_such() {
     let bumped = |sample, name: &str| {
         let mut bytes = bytes(sample);
-        bytes[name.len()] = 2;
+        bytes[name.len()] = 3;
         bytes
     };
-    let text = AMENDMENT_TOML.replace("version = 1", "novelty = true\nversion = 2");
+    let text = AMENDMENT_TOML.replace("version = 1", "novelty = true\nversion = 3");
     for message in [
         Policy::from_bytes(&bumped(POLICY_HEX, "rexkv-policy")).unwrap_err().to_string(),
         Amendment::from_bytes(&bumped(AMENDMENT_HEX, "rexkv-amendment")).unwrap_err().to_string(),
         Amendment::from_text(&text).unwrap_err().to_string(),
         verify(&bumped(ENVELOPE_HEX, "rexkv-evidence")).unwrap_err().to_string(),
     ] {
-        assert!(message.contains("version 2 is unknown"), "{message}");
+        assert!(message.contains("version 3 is unknown"), "{message}");
     }
 }
 

@@ -103,6 +103,19 @@ fn evidence_serves_one_end_of_one_connection() {
 }
 
 #[test]
+fn one_report_gives_the_same_envelope_each_time() {
+    let world = World::new();
+    let attester = Attester::new(&world.platform.provider_config(&OLD), None).unwrap();
+    let report = attester.report(&LINK.report_data()).unwrap();
+    let envelope = attester.envelope(&report, None).unwrap();
+    assert_eq!(attester.envelope(&report, None).unwrap(), envelope);
+    assert_eq!((verdict(&world.verifier(), &envelope), report.renew_at()), (Ok(()), None));
+    let evidence = Evidence::from_envelope(&envelope).unwrap();
+    assert_eq!(evidence.is_listed_in(&world.policy(OLD)), Ok(()));
+    assert_eq!(evidence.is_listed_in(&world.policy(NEW)).unwrap_err().rule(), Rule::Measurement);
+}
+
+#[test]
 fn a_test_root_counts_only_where_it_is_named() {
     let world = World::new();
     let envelope = world.envelope(OLD, None);
@@ -196,6 +209,8 @@ fn collateral_is_renewed_without_a_restart() {
     assert_eq!(present(), Ok(()));
     fs::write(&root, &genuine[..100]).unwrap();
     assert_eq!(present(), Ok(()), "a half-written file must not replace the last good copy");
+    assert!(attester.collateral_problem().unwrap().contains("test-root.pem"));
+    assert!(attester.collateral_expiry().unwrap() > 1_800_000_000);
 }
 
 #[test]

@@ -1,13 +1,14 @@
-//! Which code, on which hardware, may be a replica.
-//!
-//! The cluster id is a hash over the encoding of these types. The order and type of every field
-//! and variant are therefore frozen: any change needs a new version of `FORMAT`.
+//! Which code, on which hardware, may be a replica or a client.
+
+mod encoding;
+mod enrol;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Rejection, Rule};
-use crate::format::{Format, Hex};
+use crate::format::Hex;
 use crate::tcb::{Product, Tcb};
+use enrol::EnrolRules;
 
 /// No policy encodes to more than this.
 pub const MAX_POLICY_BYTES: usize = 24 * 1024;
@@ -31,14 +32,14 @@ impl Policy {
     /// The form for the genesis record. The order of a list, repeats in it and the case of hex
     /// digits make no difference to it.
     pub fn to_bytes(&self) -> Vec<u8> {
-        FORMAT.encode(&self.0)
+        encoding::encode(&self.0)
     }
 
     /// Accepts exactly the outputs of [`Self::to_bytes`].
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let policy = Self::new(FORMAT.decode(bytes).map_err(Error::Policy)?)?;
+        let policy = Self::new(encoding::decode(bytes).map_err(Error::Policy)?)?;
         if policy.to_bytes() != bytes {
-            return Err(Error::Policy("its lists are not in canonical order".into()));
+            return Err(Error::Policy("it is not in canonical form".into()));
         }
         Ok(policy)
     }
@@ -53,19 +54,37 @@ impl Policy {
         self.0.snp.as_ref().is_some_and(|snp| snp.test_root.is_some())
     }
 
+    /// The CA certificates of the `[enrol]` table, in DER.
+    pub fn enrolment_ca(&self) -> Option<&[Vec<u8>]> {
+        self.0.enrol.as_ref().map(EnrolRules::certificates)
+    }
+
+    /// This policy with an `[enrol]` table of these CA certificates, in place of any that it had.
+    pub fn with_enrolment(self, ca_pem: &str) -> Result<Self, Error> {
+        let enrol = EnrolRules::from_pem(ca_pem).map_err(Error::Policy)?;
+        Self::new(Rules { enrol: Some(enrol), ..self.0 })
+    }
+
     pub(crate) fn new(mut rules: Rules) -> Result<Self, Error> {
         rules.normalise().map_err(Error::Policy)?;
+        let bytes = encoding::encode(&rules).len();
+        if bytes > MAX_POLICY_BYTES {
+            let problem =
+                format!("it encodes to {bytes} bytes, and the limit is {MAX_POLICY_BYTES}");
+            return Err(Error::Policy(problem));
+        }
         Ok(Self(rules))
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Rules {
     pub amendment_key: Option<Hex<32>>,
     pub snp: Option<SnpRules>,
     pub tdx: Option<IntelRules<TdxImage>>,
     pub sgx: Option<IntelRules<Hex<32>>>,
+    pub enrol: Option<EnrolRules>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,8 +141,6 @@ pub(crate) enum ToleratedStatus {
     ConfigurationAndHardening,
 }
 
-const FORMAT: Format = Format { name: "rexkv-policy", version: 1, max_bytes: MAX_POLICY_BYTES };
-
 /// Four full lists fit in `MAX_POLICY_BYTES`.
 const MAX_LIST_ENTRIES: usize = 48;
 
@@ -132,6 +149,7 @@ impl Rules {
         if self.snp.is_none() && self.tdx.is_none() && self.sgx.is_none() {
             return Err("it allows nothing: add an [snp], [tdx] or [sgx] table".into());
         }
+        self.enrol.as_mut().map_or(Ok(()), EnrolRules::normalise)?;
         self.snp.as_mut().map_or(Ok(()), SnpRules::normalise)?;
         self.tdx.as_mut().map_or(Ok(()), |tdx| tdx.normalise("tdx"))?;
         self.sgx.as_mut().map_or(Ok(()), |sgx| sgx.normalise("sgx"))
@@ -189,14 +207,15 @@ pub(crate) fn table<'a, T>(rules: &'a Option<T>, name: &str) -> Result<&'a T, Re
 
 /// Refuses a value that the named list does not hold.
 pub(crate) fn require_listed<const N: usize>(
+    claim: &str,
+    value: [u8; N],
     setting: &str,
     list: &[Hex<N>],
-    value: [u8; N],
 ) -> Result<(), Rejection> {
     if list.contains(&Hex(value)) {
         return Ok(());
     }
-    Err(Rule::Measurement.fails(format!("{} is not in {setting}", hex::encode(value))))
+    Err(Rule::Measurement.fails(format!("{claim} {} is not in {setting}", hex::encode(value))))
 }
 
 fn normalise_list<T: Ord>(setting: &str, list: &mut Vec<T>) -> Result<(), String> {
