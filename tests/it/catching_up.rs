@@ -48,7 +48,9 @@ fn status_and_the_metrics_show_who_is_behind_and_no_other_replica_may_stop() {
     cluster.load(&cluster.only(&[1, 2]), 8, (0..30).map(|n| (n.to_string(), Some(100_000))));
 
     eventually("it to take what fits", || probe.metric("rexkv_repaired_keys_total", "") >= 10);
-    assert!(probe.metric("rexkv_behind_changes", "") >= 19);
+    eventually("the next probe to count the rest", || {
+        probe.metric("rexkv_behind_changes", "") >= 19
+    });
     cluster.admin(&["status"]).exits(0).says("replica 3: behind by about 20").says("memory_quota");
     cluster.admin(&["status", "--wait", "--timeout", "700ms"]).exits(3).says("level");
     let can_stop = |id| cluster.admin(&["status", "--can-stop", id, "--timeout", "3s"]);

@@ -157,7 +157,11 @@ fn members_that_only_a_retired_replica_can_tell_of_the_end_of_a_change_learn_it(
     // The power was cut before the newcomer had logged the last epoch.
     let log = fs::File::options().write(true).open(cluster.path("data-2/0000000001.log")).unwrap();
     log.set_len(log.metadata().unwrap().len() - 1).unwrap();
-    cluster.start_all();
+    // Its first attempt to tell the newcomer fails.
+    let retirements = cluster.log(1).matches("retired").count();
+    cluster.start(1);
+    eventually("it to start", || cluster.log(1).matches("retired").count() > retirements);
+    cluster.start(2);
     cluster.admin(&["revive"]).exits(0);
     cluster.cli(&["get", "k"]).prints("v");
 }

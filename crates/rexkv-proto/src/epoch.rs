@@ -11,7 +11,8 @@ use crate::encoding::bounded;
 use crate::quorum::{Quorum, Quorums};
 use crate::rules::{Flaw, Rules};
 use crate::{
-    BootNonce, CrashVector, Incarnation, Key, Layout, MAX_REPLICAS, MemberId, ReplicaId, ReplicaSet,
+    BootNonce, CrashVector, Incarnation, Key, Layout, MAX_REPLICAS, MemberId, ReplicaId,
+    ReplicaSet, Value,
 };
 
 /// The most keys that one epoch condemns.
@@ -46,6 +47,15 @@ pub struct View {
     pub last_id: MemberId,
     /// Nothing that has been done in this epoch or since has been dropped.
     pub horizon: u64,
+    pub terms: Terms,
+}
+
+/// Who may take part, beyond what the genesis record says. The protocol only agrees on the bytes.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Terms {
+    /// Each change raises it by one, so two admins cannot overwrite each other unawares.
+    pub version: u64,
+    pub bytes: Option<Value>,
 }
 
 /// As many members as its layout has replicas, each in a seat of its own.
@@ -103,6 +113,8 @@ pub enum ChangeError {
     Mode,
     #[error("another change of the members is under way, or has just been made")]
     Overtaken,
+    #[error("another change of the policy has just been made")]
+    Outdated,
     #[error("the id {0} has been used before")]
     IdUsed(MemberId),
     #[error("the members do not match their layout, or two of them would share a seat")]
@@ -156,7 +168,8 @@ impl View {
         let members: Vec<Member> = layout.all().iter().map(founder).collect();
         let last_id = members.last().expect("a layout has a replica").id;
         let roster = Roster { layout, members };
-        Self { number: 0, roster, next: None, formed: 0, last_id, horizon: 0 }
+        let terms = Terms::default();
+        Self { number: 0, roster, next: None, formed: 0, last_id, horizon: 0, terms }
     }
 
     pub fn rosters(&self) -> impl Iterator<Item = &Roster> {

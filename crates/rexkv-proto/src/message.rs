@@ -77,6 +77,26 @@ pub enum Ask {
         after: Option<Key>,
         limit: u32,
     },
+    // The rest are sent only on links of wire version 2.
+    /// A read that is answered with a [`Answer::Head`] if the value is longer than `most_bytes`.
+    Glance {
+        key: Key,
+        most_bytes: u32,
+    },
+    /// A prepare that is answered with a [`Answer::Head`] if the value is the one with this tag.
+    PrepareKnowing {
+        key: Key,
+        ballot: Ballot,
+        room: Option<Room>,
+        intent: Intent,
+        known: Box<Tag>,
+    },
+    /// An accept that is refused if a later plain write has come first.
+    Extend {
+        key: Key,
+        stored: Stored,
+        intent: Intent,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -92,6 +112,16 @@ pub enum Answer {
     NotReady,
     Full,
     Denied,
+    /// A cell without its value.
+    Head {
+        tag: Tag,
+        contested: bool,
+    },
+    /// The refusal of an [`Ask::Extend`].
+    Overwritten {
+        /// The replica has neither accepted nor promised that ballot, nor a higher one.
+        is_untouched: bool,
+    },
 }
 
 /// The space that an operation may come to need, declared in its first round so that a full
@@ -254,7 +284,10 @@ impl Ask {
             | Self::Read { key }
             | Self::Write { key, .. }
             | Self::Prepare { key, .. }
-            | Self::Accept { key, .. } => key,
+            | Self::Accept { key, .. }
+            | Self::Glance { key, .. }
+            | Self::PrepareKnowing { key, .. }
+            | Self::Extend { key, .. } => key,
             Self::List { prefix, .. } => prefix.as_deref().unwrap_or_default(),
         }
     }
@@ -262,18 +295,29 @@ impl Ask {
     pub fn intent(&self) -> Intent {
         match self {
             Self::ReadTag { .. } => Intent::Change,
-            Self::Read { .. } | Self::List { .. } => Intent::Read,
+            Self::Read { .. } | Self::Glance { .. } | Self::List { .. } => Intent::Read,
             Self::Write { intent, .. }
             | Self::Prepare { intent, .. }
-            | Self::Accept { intent, .. } => *intent,
+            | Self::PrepareKnowing { intent, .. }
+            | Self::Accept { intent, .. }
+            | Self::Extend { intent, .. } => *intent,
+        }
+    }
+
+    /// What a second round carries.
+    pub fn stored(&self) -> Option<&Stored> {
+        match self {
+            Self::Write { stored, .. }
+            | Self::Accept { stored, .. }
+            | Self::Extend { stored, .. } => Some(stored),
+            _ => None,
         }
     }
 
     pub(crate) fn weight(&self) -> usize {
         let body = match self {
-            Self::Write { stored, .. } | Self::Accept { stored, .. } => stored.weight(),
             Self::List { after, .. } => after.as_ref().map_or(0, |key| key.len()),
-            _ => 0,
+            _ => self.stored().map_or(0, Stored::weight),
         };
         ITEM_OVERHEAD_BYTES + self.subject().len() + body
     }

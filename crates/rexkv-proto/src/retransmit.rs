@@ -28,6 +28,11 @@ impl Retransmission {
         self.unsent
     }
 
+    /// Those from whom an answer may still come.
+    pub fn pending(&self) -> ReplicaSet {
+        self.unsent | self.awaited
+    }
+
     /// Whether the request is due to `to`. If so, it counts as sent from here on.
     pub fn take(&mut self, to: ReplicaId) -> bool {
         let due = self.unsent.contains(to);

@@ -30,7 +30,9 @@ async fn maintain(node: Arc<Node>, peer: MemberId) {
     loop {
         let began = Instant::now();
         let Err(problem) = serve(&node, peer).await;
-        if node.endpoint.view().is_some_and(|view| view.place(node.id) == Place::Retired) {
+        // Until a member turns it away, that member may need its record.
+        let view = node.endpoint.view().filter(|_| matches!(problem, LinkError::Refused(_)));
+        if view.is_some_and(|view| view.place(node.id) == Place::Retired) {
             return;
         }
         if matches!(problem, LinkError::Refused(_)) && logged.as_ref() != Some(&problem) {

@@ -12,7 +12,7 @@ const BRANCHES: usize = Branch::ALL.len();
 pub struct Planted(pub Option<Flaw>);
 
 /// For each rare branch, how many runs reached it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Coverage([u64; BRANCHES]);
 
 thread_local! {
@@ -38,6 +38,12 @@ impl Coverage {
         REACHED.set(0);
         let result = run();
         (result, Self(std::array::from_fn(|branch| REACHED.get() >> branch & 1)))
+    }
+}
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self([0; BRANCHES])
     }
 }
 

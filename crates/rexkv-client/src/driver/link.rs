@@ -27,7 +27,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
     shared.check_revivals()?;
     let policy_changed = shared.endpoint.policy_changed();
     let Connected { link, charter, view } = shared.endpoint.connect(member).await?;
-    let (Link { mut reader, mut writer, .. }, id) = (link, member.seat());
+    let (Link { mut reader, mut writer, wire }, id) = (link, member.seat());
     {
         let mut state = shared.lock();
         state.learn_layout(charter.layout());
@@ -35,7 +35,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
     }
     shared.endpoint.join(&charter)?;
     view.into_iter().for_each(|view| shared.follow(view));
-    shared.with_machine(|machine| machine.handle_connected(id));
+    shared.with_machine(|machine| machine.handle_connected(id, wire));
     shared.link_changed.notify_waiters();
 
     let receive = async {

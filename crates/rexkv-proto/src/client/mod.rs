@@ -2,10 +2,14 @@
 
 mod change;
 mod contention;
+mod doubts;
+mod fate;
 mod list;
 mod operation;
 mod plain;
+mod recent;
 mod round;
+mod thrift;
 mod update;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -21,9 +25,11 @@ pub use self::operation::{Listing, Operation, Outcome};
 use self::plain::{Read, Write};
 pub use self::round::{Cause, Failure, Seed};
 use self::round::{Context, Round, Step};
+pub use self::thrift::Habits;
 use self::update::Lane;
 use crate::epoch::View;
 use crate::message::{Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Reply, Request, RequestId};
+use crate::replica::Wire;
 use crate::retransmit::TICK;
 use crate::rules::{Branch, Rules, Sound};
 use crate::{CrashVector, Key, Layout, MAX_REPLICAS, ReplicaId, ReplicaSet, Time};
@@ -46,8 +52,10 @@ pub struct Client<T, R: Rules = Sound> {
     queues: Vec<VecDeque<u64>>,
     /// The last crash vector heard. Equal vectors share it, so a tally compares only pointers.
     crash_vector: Arc<CrashVector>,
+    /// The replicas whose links are of wire version 1.
+    plain: ReplicaSet,
     next_tick: Time,
-    /// No back-off ends before this.
+    /// No back-off ends before this, and no narrow round is widened.
     next_retry: Option<Time>,
 }
 
@@ -84,9 +92,15 @@ impl<T, R: Rules> Client<T, R> {
             lanes: BTreeMap::new(),
             queues: vec![VecDeque::new(); MAX_REPLICAS],
             crash_vector: Arc::default(),
+            plain: ReplicaSet::EMPTY,
             next_tick: Time::ZERO,
             next_retry: None,
         }
+    }
+
+    pub fn with_habits(mut self, habits: Habits) -> Self {
+        self.context.thrift.habits = habits;
+        self
     }
 
     pub fn submit(&mut self, now: Time, operation: Operation, deadline: Time, token: T) {
@@ -99,13 +113,16 @@ impl<T, R: Rules> Client<T, R> {
         }
         let (machine, ask) = match operation {
             Operation::Read(key) => into(Machine::Read, Read::start(key)),
-            Operation::Write(key, value) => into(Machine::Write, Write::start(key, value)),
+            Operation::Write(key, value) => {
+                self.context.recent.take(&key);
+                into(Machine::Write, Write::start(key, value))
+            }
             Operation::List { prefix, after, limit } => {
                 into(Machine::List, List::start(prefix, after, limit))
             }
             Operation::Update(key, change) => return self.update(key, change, deadline, token),
         };
-        self.spawn(Kind::Single { token, deadline, machine }, Round::first(ask, &self.context));
+        self.spawn(Kind::Single { token, deadline, machine }, ask);
     }
 
     pub fn poll_completion(&mut self) -> Option<(T, Result<Outcome, Failure>)> {
@@ -122,15 +139,17 @@ impl<T, R: Rules> Client<T, R> {
     pub fn poll_request(&mut self, to: ReplicaId) -> Option<Request> {
         let queue = self.queues.get_mut(to.index())?;
         let (mut items, mut bytes) = (Vec::with_capacity(queue.len().min(BATCH_ITEMS)), 0);
+        let (is_plain, large_bytes) =
+            (self.plain.contains(to), self.context.thrift.habits.large_bytes);
         while bytes < BATCH_BYTES
             && items.len() < BATCH_ITEMS
             && let Some(task) = queue.pop_front()
         {
             if let Some(Task { round, .. }) = self.tasks.get_mut(&task)
-                && round.retransmission.take(to)
+                && let Some(ask) = round.take(to, is_plain, large_bytes)
             {
-                bytes += round.ask.weight();
-                items.push((RequestId { task, round: round.number }, round.ask.clone()));
+                bytes += ask.weight();
+                items.push((RequestId { task, round: round.number }, ask));
             }
         }
         (!items.is_empty()).then_some(Request { epoch: self.context.view.number, items })
@@ -147,6 +166,11 @@ impl<T, R: Rules> Client<T, R> {
         for (id, answer) in reply.items {
             if let Some((index, _, task)) = self.tasks.get_full_mut(&id.task) {
                 let step = task.on_answer(&mut self.context, id, from, &self.crash_vector, answer);
+                if !matches!(step, Step::Wait | Step::WaitUntil(_)) {
+                    self.context.note_round(&task.round);
+                } else if task.round.is_narrow() && task.round.falls_short() {
+                    self.widen(index);
+                }
                 self.advance(index, step);
             }
         }
@@ -163,6 +187,8 @@ impl<T, R: Rules> Client<T, R> {
         }
         let context = &mut self.context;
         (context.now, context.quorums, context.view) = (now, view.quorums(context.rules), view);
+        context.thrift.favour(ReplicaSet::EMPTY);
+        context.recent.clear();
         for index in (0..self.tasks.len()).rev() {
             let step = self.tasks[index].on_view(&mut self.context);
             self.advance(index, step);
@@ -171,9 +197,12 @@ impl<T, R: Rules> Client<T, R> {
     }
 
     /// The link to `replica` is new, so whatever was sent on the old one may be lost.
-    pub fn handle_connected(&mut self, replica: ReplicaId) {
-        for task in self.tasks.values_mut() {
-            task.round.retransmission.again(ReplicaSet::only(replica) - task.round.tally.members());
+    pub fn handle_connected(&mut self, replica: ReplicaId, wire: Wire) {
+        self.plain.set(replica, wire == Wire::V1);
+        for Task { round, .. } in self.tasks.values_mut() {
+            round
+                .retransmission
+                .again(ReplicaSet::only(replica) - round.spared - round.tally.members());
         }
         self.refill_queues();
     }
@@ -193,12 +222,16 @@ impl<T, R: Rules> Client<T, R> {
         self.next_retry = None;
         // Backwards, because removing a task moves the last one into its place.
         for index in (0..self.tasks.len()).rev() {
-            let task = &mut self.tasks[index];
+            let round = &mut self.tasks[index].round;
             if tick {
-                let needed = self.context.quorums.all() - task.round.tally.members();
-                task.round.retransmission.tick(needed);
+                round.tick(self.context.quorums.all(), now);
             }
-            let step = task.on_timeout(&mut self.context);
+            match round.is_narrow().then(|| round.began + self.context.thrift.wait()) {
+                Some(time) if time <= now => self.widen(index),
+                Some(time) => self.wake_at(time),
+                None => {}
+            }
+            let step = self.tasks[index].on_timeout(&mut self.context);
             self.advance(index, step);
         }
         if tick {
@@ -226,39 +259,58 @@ impl<T, R: Rules> Client<T, R> {
         }
         let (lane, ask) = Lane::start(&mut self.context, key.clone(), change, deadline, token);
         self.lanes.insert(key, self.next_task);
-        self.spawn(Kind::Lane(Box::new(lane)), Round::first(ask, &self.context));
+        self.spawn(Kind::Lane(Box::new(lane)), ask);
     }
 
-    fn spawn(&mut self, kind: Kind<T>, round: Round) {
-        self.tasks.insert(self.next_task, Task { round, kind });
-        self.enqueue(self.next_task);
+    fn spawn(&mut self, kind: Kind<T>, ask: Ask) {
+        let round = Round::first(ask, &mut self.context);
+        let (index, _) = self.tasks.insert_full(self.next_task, Task { round, kind });
+        self.enqueue(index);
         self.next_task += 1;
     }
 
-    fn enqueue(&mut self, task: u64) {
-        self.context.quorums.all().iter().for_each(|to| self.queues[to.index()].push_back(task));
+    fn enqueue(&mut self, index: usize) {
+        let Some((&id, Task { round, .. })) = self.tasks.get_index(index) else { return };
+        round.retransmission.unsent().iter().for_each(|to| self.queues[to.index()].push_back(id));
+        if round.is_narrow() {
+            self.wake_at(round.began + self.context.thrift.wait());
+        }
+    }
+
+    /// A favourite has let this round down, so the next ones ask everyone until one of them ends.
+    fn widen(&mut self, index: usize) {
+        self.context.thrift.favour(ReplicaSet::EMPTY);
+        self.tasks[index].round.widen(self.context.rules);
+        if !self.tasks[index].round.is_narrow() {
+            self.enqueue(index);
+        }
+    }
+
+    fn wake_at(&mut self, time: Time) {
+        self.next_retry = Some(self.next_retry.map_or(time, |earlier| earlier.min(time)));
     }
 
     fn advance(&mut self, index: usize, step: Step) {
         let result = match step {
             Step::Wait => return,
-            Step::WaitUntil(time) => {
-                return self.next_retry = self.next_retry.into_iter().chain([time]).min();
+            Step::WaitUntil(time) => return self.wake_at(time),
+            Step::Next(ask) => {
+                self.tasks[index].round.next(ask, &mut self.context);
+                return self.enqueue(index);
             }
-            Step::Next(_) | Step::Repeat => {
-                let Some((&id, task)) = self.tasks.get_index_mut(index) else { return };
-                match step {
-                    Step::Next(ask) => task.round.next(ask, &self.context),
-                    _ => task.round.repeat(&self.context),
-                }
-                return self.enqueue(id);
+            Step::Repeat => {
+                self.tasks[index].round.repeat(&self.context);
+                return self.enqueue(index);
             }
             Step::Done(result) => Some(result),
             Step::Leave => None,
         };
         let Some((_, task)) = self.tasks.swap_remove_index(index) else { return };
         match (task.kind, result) {
-            (Kind::Lane(lane), _) => _ = self.lanes.remove(lane.key()),
+            (Kind::Lane(lane), _) => {
+                self.lanes.remove(lane.key());
+                lane.leave(&mut self.context);
+            }
             (Kind::Single { token, .. }, Some(result)) => {
                 self.context.completions.push_back((token, result));
             }
@@ -296,11 +348,11 @@ impl<T> Task<T> {
         let round = &mut self.round;
         if id.round != round.number {
             // A read goes on listening to its first round while it writes back.
-            return match (&mut self.kind, answer) {
-                (Kind::Single { machine: Machine::Read(read), .. }, Answer::Cell(cell))
+            return match &mut self.kind {
+                Kind::Single { machine: Machine::Read(read), .. }
                     if id.round.checked_add(1) == Some(round.number) =>
                 {
-                    read.on_late_cell(context, from, vector, cell)
+                    read.on_late_answer(context, from, vector, answer)
                 }
                 _ => Step::Wait,
             };
@@ -320,7 +372,7 @@ impl<T> Task<T> {
     fn on_view<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
         match &mut self.kind {
             Kind::Lane(lane) => lane.on_view(context, &self.round),
-            Kind::Single { machine: Machine::Read(read), .. } => read.on_view(),
+            Kind::Single { machine: Machine::Read(read), .. } => read.start_over(),
             Kind::Single { machine: Machine::Write(write), .. } => {
                 write.on_view(context, &self.round)
             }
@@ -333,9 +385,14 @@ impl<T> Task<T> {
 
     fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
         match &mut self.kind {
-            Kind::Single { deadline, .. } if context.now < *deadline => Step::Wait,
-            Kind::Single { .. } => Step::Done(Err(self.round.single_failure())),
-            Kind::Lane(lane) => lane.on_timeout(context, &self.round),
+            Kind::Single { deadline, .. } if context.now >= *deadline => {
+                Step::Done(Err(self.round.single_failure()))
+            }
+            Kind::Single { machine: Machine::Read(read), .. } => {
+                read.await_value(context, &self.round)
+            }
+            Kind::Single { .. } => Step::Wait,
+            Kind::Lane(lane) => lane.on_timeout(context, &mut self.round),
         }
     }
 }

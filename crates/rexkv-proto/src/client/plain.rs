@@ -6,7 +6,7 @@ use super::operation::Outcome;
 use super::round::{Cause, Context, Round, Step};
 use crate::message::{Answer, Ask, Intent, Room};
 use crate::quorum::Tally;
-use crate::register::{Cell, Stored, Tag, Timestamp};
+use crate::register::{Stored, Tag, Timestamp};
 use crate::rules::{Branch, Flaw, Rules};
 use crate::{CrashVector, Key, ReplicaId, ReplicaSet, Value};
 
@@ -22,8 +22,10 @@ pub(super) struct Write {
 #[derive(Debug, Clone, Hash)]
 pub(super) struct Read {
     key: Key,
+    /// The newest value that it has been sent, and the highest tag that it has been told of.
     newest: Stored,
-    /// The replicas that hold `newest`, with no higher promise against it.
+    highest: Tag,
+    /// The replicas that hold `highest`, with no higher promise against it.
     holders: ReplicaSet,
     /// The first round's tally, once the write-back has begun.
     survey: Option<Tally>,
@@ -88,12 +90,12 @@ impl Write {
 
 impl Read {
     pub fn start(key: Key) -> (Self, Ask) {
-        let (newest, holders) = (Stored::default(), ReplicaSet::EMPTY);
-        (Self { key: key.clone(), newest, holders, survey: None }, Ask::Read { key })
+        let (newest, highest, holders) = Default::default();
+        (Self { key: key.clone(), newest, highest, holders, survey: None }, Ask::Read { key })
     }
 
-    /// What it has seen may have been collected, so it starts over.
-    pub fn on_view(&mut self) -> Step {
+    /// For when what it has seen may have been collected or overwritten.
+    pub fn start_over(&mut self) -> Step {
         let (read, ask) = Self::start(self.key.clone());
         *self = read;
         Step::Next(ask)
@@ -105,49 +107,67 @@ impl Read {
 
     pub fn on_answer<T, R: Rules>(
         &mut self,
-        context: &Context<T, R>,
+        context: &mut Context<T, R>,
         round: &mut Round,
         from: ReplicaId,
         vector: &Arc<CrashVector>,
         answer: Answer,
     ) -> Step {
-        match (&round.ask, answer) {
-            (Ask::Read { .. }, Answer::Cell(cell)) => {
-                let agreed = self.note(context, &mut round.tally, from, vector, cell);
+        match (round.ask.stored(), answer) {
+            (None, answer @ (Answer::Cell(_) | Answer::Head { .. })) => {
+                let agreed = self.note(context, &mut round.tally, from, vector, answer);
                 let quorum = round.tally.is_read_quorum(context.quorums, context.rules);
                 // Every replica holds at least the initial tag, so that needs no write-back.
-                if agreed || (quorum && self.newest.tag() == Tag::default()) {
+                if agreed || (quorum && self.highest == Tag::default()) {
                     context.rules.reached(Branch::OneRoundRead);
-                    found(&self.newest)
-                } else if quorum {
+                    self.found(context, &self.newest)
+                } else if quorum && self.has_value(context.rules) {
                     // To wait for agreement instead would let a slow replica hold the read up.
                     self.survey = Some(round.tally.clone());
-                    self.write_back(context.rules)
+                    self.write_back(context)
                 } else {
-                    Step::Wait
+                    self.await_value(context, round)
                 }
             }
-            (Ask::Write { stored, .. } | Ask::Accept { stored, .. }, Answer::Ack) => {
+            (Some(stored), Answer::Ack) => {
                 round.tally.count(from, vector, context.rules);
-                if round.tally.meets(context.quorums.write) { found(stored) } else { Step::Wait }
+                let is_done = round.tally.meets(context.quorums.write);
+                if is_done { self.found(context, stored) } else { Step::Wait }
             }
-            (Ask::Accept { .. }, Answer::Outbid(_)) => Step::Leave,
+            (Some(_), Answer::Outbid(_)) => Step::Leave,
+            (Some(_), Answer::Overwritten { .. }) => self.start_over(),
             _ => Step::Wait,
         }
     }
 
+    /// A first round that has its quorum can still lack the value. If its source is not going to
+    /// bring that, it asks everyone afresh: the replica that told of the tag may be gone by now.
+    pub fn await_value<T, R: Rules>(&mut self, context: &Context<T, R>, round: &Round) -> Step {
+        let is_coming =
+            round.source.is_some_and(|source| round.retransmission.pending().contains(source));
+        if is_coming
+            || self.survey.is_some()
+            || !round.tally.is_read_quorum(context.quorums, context.rules)
+        {
+            return Step::Wait;
+        }
+        context.rules.reached(Branch::ValueMissing);
+        self.start_over();
+        Step::Repeat
+    }
+
     /// Where a read quorum is smaller than a write quorum, agreement can only come this late.
-    pub fn on_late_cell<T, R: Rules>(
+    pub fn on_late_answer<T, R: Rules>(
         &mut self,
-        context: &Context<T, R>,
+        context: &mut Context<T, R>,
         from: ReplicaId,
         vector: &Arc<CrashVector>,
-        cell: Cell,
+        answer: Answer,
     ) -> Step {
         let Some(mut survey) = self.survey.take() else { return Step::Wait };
-        let agreed = self.note(context, &mut survey, from, vector, cell);
+        let agreed = self.note(context, &mut survey, from, vector, answer);
         self.survey = Some(survey);
-        if agreed { found(&self.newest) } else { Step::Wait }
+        if agreed { self.found(context, &self.newest) } else { Step::Wait }
     }
 
     /// Takes in one reply, and returns whether a crash-consistent write quorum now holds the
@@ -158,36 +178,56 @@ impl Read {
         tally: &mut Tally,
         from: ReplicaId,
         vector: &Arc<CrashVector>,
-        cell: Cell,
+        answer: Answer,
     ) -> bool {
         let (quorums, rules) = (context.quorums, context.rules);
-        let contested = cell.is_contested() && !rules.breaks(Flaw::ReadIgnoresPromises);
-        let tag = cell.stored.tag();
-        if tag > self.newest.tag() {
-            (self.newest, self.holders) = (cell.stored, ReplicaSet::EMPTY);
+        let (tag, contested) = match answer {
+            Answer::Head { tag, contested } => (tag, contested),
+            Answer::Cell(cell) => {
+                let (tag, contested) = (cell.stored.tag(), cell.is_contested());
+                if tag > self.newest.tag() {
+                    self.newest = cell.stored;
+                }
+                (tag, contested)
+            }
+            _ => return false,
+        };
+        if tag > self.highest {
+            (self.highest, self.holders) = (tag, ReplicaSet::EMPTY);
         }
         if tally.count(from, vector, rules) || rules.breaks(Flaw::OneRoundUnchecked) {
-            self.holders.set(from, tag == self.newest.tag() && !contested);
+            let is_clear = !contested || rules.breaks(Flaw::ReadIgnoresPromises);
+            self.holders.set(from, tag == self.highest && is_clear);
         }
         let hasty = rules.breaks(Flaw::OneRoundOnReadQuorum);
         let needed = if hasty { quorums.read } else { quorums.write };
         needed.is_met_by(self.holders & tally.members_unless(Flaw::OneRoundUnchecked, rules))
+            && self.has_value(rules)
+    }
+
+    fn has_value(&self, rules: impl Rules) -> bool {
+        self.newest.tag() == self.highest || rules.breaks(Flaw::IgnoresHeads)
     }
 
     /// A value with a ballot goes back by accept. A plain write would ignore promises, and could
-    /// spread a value that a later proposer has already decided against.
-    fn write_back(&self, rules: impl Rules) -> Step {
+    /// spread a value that a later proposer has already decided against. It may also be a wager
+    /// that nothing has confirmed yet.
+    fn write_back<T, R: Rules>(&self, context: &Context<T, R>) -> Step {
+        let rules = context.rules;
         rules.reached(Branch::WriteBack);
         let (key, stored, intent) = (self.key.clone(), self.newest.clone(), Intent::Read);
         Step::Next(if stored.accepted.is_none() || rules.breaks(Flaw::PlainWriteBack) {
             Ask::Write { key, stored, intent }
+        } else if context.has_wagers() && !rules.breaks(Flaw::LaxAdoption) {
+            Ask::Extend { key, stored, intent }
         } else {
             Ask::Accept { key, stored, intent }
         })
     }
-}
 
-fn found(stored: &Stored) -> Step {
-    let (value, version, tag) = (stored.value.clone(), stored.version(), stored.tag());
-    Step::Done(Ok(Outcome::Read { value, version, tag }))
+    fn found<T, R>(&self, context: &mut Context<T, R>, stored: &Stored) -> Step {
+        context.recent.see(&self.key, stored, context.thrift.habits.large_bytes, context.now);
+        let (value, version, tag) = (stored.value.clone(), stored.version(), stored.tag());
+        Step::Done(Ok(Outcome::Read { value, version, tag }))
+    }
 }

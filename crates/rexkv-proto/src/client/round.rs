@@ -6,13 +6,16 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use super::contention::Contention;
+use super::fate::Fate;
 use super::operation::Outcome;
+use super::recent::Recent;
+use super::thrift::Thrift;
 use crate::epoch::View;
 use crate::message::{Answer, Ask, Intent};
 use crate::quorum::{Quorum, Quorums, Tally};
 use crate::register::Author;
-use crate::retransmit::Retransmission;
-use crate::rules::{Flaw, Rules};
+use crate::retransmit::{Retransmission, TICK};
+use crate::rules::{Branch, Flaw, Rules};
 use crate::{Layout, ReplicaId, ReplicaSet, Time};
 
 /// Random bits that make this client's timestamps, ballots and request ids its own.
@@ -53,7 +56,7 @@ pub(super) enum Step {
     Wait,
     WaitUntil(Time),
     Next(Ask),
-    /// The same round, with nothing counted.
+    /// The same round, with nothing counted and nobody spared.
     Repeat,
     Done(Result<Outcome, Failure>),
     /// The task ends with nothing to report: a lane has run dry, or a read moves into one.
@@ -68,6 +71,13 @@ pub(super) struct Round {
     pub ask: Ask,
     pub tally: Tally,
     pub retransmission: Retransmission,
+    pub began: Time,
+    /// Those that a first round has not asked so far.
+    pub spared: ReplicaSet,
+    /// While there is one, a read asks only this replica for a large value.
+    pub source: Option<ReplicaId>,
+    /// Present while an [`Ask::Extend`] may still be sent.
+    pub fate: Option<Box<Fate>>,
     needed: Quorum,
     not_ready: ReplicaSet,
     full: ReplicaSet,
@@ -83,14 +93,31 @@ pub(super) struct Context<T, R> {
     pub now: Time,
     pub completions: VecDeque<(T, Result<Outcome, Failure>)>,
     pub contention: Contention,
+    pub thrift: Thrift,
+    pub recent: Recent,
     author: Author,
 }
 
 impl Round {
-    pub fn first<T, R>(ask: Ask, context: &Context<T, R>) -> Self {
+    pub fn first<T, R>(ask: Ask, context: &mut Context<T, R>) -> Self {
+        let (spared, source) = match ask {
+            Ask::Read { .. } => context.thrift.plan(context.quorums.all()),
+            Ask::ReadTag { .. } | Ask::Prepare { .. } | Ask::PrepareKnowing { .. } => {
+                (context.thrift.plan(context.quorums.all()).0, None)
+            }
+            _ => (ReplicaSet::EMPTY, None),
+        };
+        Self { source, ..Self::sparing(spared, ask, context) }
+    }
+
+    fn sparing<T, R>(spared: ReplicaSet, ask: Ask, context: &Context<T, R>) -> Self {
         let quorums = context.quorums;
         Self {
             number: 0,
+            began: context.now,
+            spared,
+            source: None,
+            fate: matches!(ask, Ask::Extend { .. }).then(Box::default),
             since: context.view.number,
             needed: match ask {
                 Ask::Read { .. } | Ask::ReadTag { .. } => quorums.read,
@@ -99,21 +126,70 @@ impl Round {
             },
             ask,
             tally: Tally::default(),
-            retransmission: Retransmission::new(quorums.all()),
+            retransmission: Retransmission::new(quorums.all() - spared),
             not_ready: ReplicaSet::EMPTY,
             full: ReplicaSet::EMPTY,
             denied: false,
         }
     }
 
-    pub fn next<T, R>(&mut self, ask: Ask, context: &Context<T, R>) {
+    pub fn next<T, R>(&mut self, ask: Ask, context: &mut Context<T, R>) {
         *self = Self { number: self.number + 1, ..Self::first(ask, context) };
     }
 
     pub fn repeat<T, R>(&mut self, context: &Context<T, R>) {
-        let since = self.since;
-        self.next(self.ask.clone(), context);
-        self.since = since;
+        let (number, since) = (self.number + 1, self.since);
+        let fate = self.fate.as_ref().map(|_| Box::new(Fate::repeated()));
+        let round = Self::sparing(ReplicaSet::EMPTY, self.ask.clone(), context);
+        *self = Self { number, since, fate, ..round };
+    }
+
+    /// The request, if it is due to `to`. A replica of wire version 1 gets it in its plain form.
+    #[inline]
+    pub fn take(&mut self, to: ReplicaId, is_plain: bool, most_bytes: u32) -> Option<Ask> {
+        if !self.retransmission.take(to) {
+            return None;
+        }
+        Some(match &self.ask {
+            Ask::Read { key } if self.source.is_some_and(|source| source != to) && !is_plain => {
+                Ask::Glance { key: key.clone(), most_bytes }
+            }
+            &Ask::PrepareKnowing { ref key, ballot, room, intent, .. } if is_plain => {
+                Ask::Prepare { key: key.clone(), ballot, room, intent }
+            }
+            Ask::Extend { .. } => {
+                self.fate.as_mut()?.note_sent(to);
+                self.ask.clone()
+            }
+            ask => ask.clone(),
+        })
+    }
+
+    /// Asks again those whose answers did not count. A young [`Ask::Extend`] is left alone, since a
+    /// second copy would cloud its fate.
+    pub fn tick(&mut self, all: ReplicaSet, now: Time) {
+        if self.fate.is_none() || now >= self.began + TICK {
+            self.retransmission.tick(all - self.spared - self.tally.members());
+        }
+    }
+
+    /// Whether it has yet to ask everyone for everything.
+    #[inline]
+    pub fn is_narrow(&self) -> bool {
+        !self.spared.is_empty() || self.source.is_some()
+    }
+
+    /// Whether those who have been asked can no longer make the quorum.
+    pub fn falls_short(&self) -> bool {
+        !self.needed.is_met_by(self.tally.members() | self.retransmission.pending())
+    }
+
+    pub fn widen(&mut self, rules: impl Rules) {
+        rules.reached(Branch::Widened);
+        if !rules.breaks(Flaw::NeverWidens) {
+            self.retransmission.again(std::mem::take(&mut self.spared));
+        }
+        self.source = None;
     }
 
     /// Notes an answer, and returns a cause if refusals have put the quorum out of reach.
@@ -153,7 +229,25 @@ impl<T, R: Rules> Context<T, R> {
         let contention = Contention::new(random);
         let (view, completions) = (Arc::new(View::genesis(layout)), VecDeque::new());
         let quorums = view.quorums(rules);
-        Self { view, quorums, rules, now: Time::ZERO, completions, contention, author }
+        let (now, thrift, recent) = (Time::ZERO, Thrift::default(), Recent::default());
+        Self { view, quorums, rules, now, completions, contention, thrift, recent, author }
+    }
+
+    /// Whether a sole writer may skip its prepare, and so whether a value can be unconfirmed. That
+    /// takes a cluster in which no release without [`Ask::Extend`] can have any part.
+    pub fn has_wagers(&self) -> bool {
+        self.view.number > 0 || self.view.roster.layout().mode().reviver().is_some()
+    }
+
+    /// Learns from a round that has ended.
+    #[inline]
+    pub fn note_round(&mut self, round: &Round) {
+        if round.tally.meets(self.quorums.write) {
+            self.thrift.note_round(self.now.saturating_sub(round.began));
+            if round.spared.is_empty() {
+                self.thrift.favour(round.tally.members());
+            }
+        }
     }
 
     /// Whether all that an operation has done since it began in `epoch` is sure to be there still.
@@ -174,5 +268,6 @@ impl<T, R: Rules> Context<T, R> {
 impl<T: Hash, R> Hash for Context<T, R> {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.view.number, &self.completions, self.contention.round_hint, self.author).hash(state);
+        (&self.thrift, &self.recent).hash(state);
     }
 }

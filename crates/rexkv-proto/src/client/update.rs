@@ -4,6 +4,9 @@
 //! all waiting changes in order to the newest value that it saw, and has the result accepted. It
 //! commits even when nothing changed: that buries any half-done update, which could otherwise
 //! surface after a comparison has failed for lack of it.
+//!
+//! No other client's ballot lies between two of this client's in one round, so a commit is also the
+//! prepare of the next. A lane that has its key to itself *wagers* on that, and skips the prepare.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,12 +14,14 @@ use std::time::Duration;
 
 use super::change::{Change, Updated, Verdict};
 use super::contention::SHORTEST_WINDOW;
+use super::doubts::{Attempt, Doubts, Lineage, Results};
 use super::operation::Outcome;
+use super::recent::{Known, Tenure};
 use super::round::{Cause, Context, Round, Step};
 use crate::message::{Answer, Ask, Intent, Room};
-use crate::register::{Accepted, Ballot, Stored, Tag, Timestamp, Version};
+use crate::register::{Accepted, Ballot, Stored, Tag, Version};
 use crate::rules::{Branch, Flaw, Rules};
-use crate::{CrashVector, Key, MAX_VALUE_BYTES, ReplicaId, Time};
+use crate::{CrashVector, Key, MAX_VALUE_BYTES, NUMBER_BYTES, ReplicaId, ReplicaSet, Time};
 
 /// The most changes that share one ballot.
 const SHARED_CHANGES: usize = 1024;
@@ -44,11 +49,16 @@ pub(super) struct Lane<T> {
     needs_ms: u16,
     began: Time,
     retry_at: Option<Time>,
+    /// The newest value that the present prepare has seen, and who holds it.
     newest: Stored,
+    holders: ReplicaSet,
+    /// What this client knew of the key before the present ballot.
+    known: Option<Known>,
+    /// Whether that ballot has found nothing but this client's last commit.
+    is_alone: bool,
     /// The results that the present accept commits.
-    results: Vec<(u64, Updated)>,
-    /// Accepts that carried changes and are not known to have lost. They share one timestamp.
-    doubts: Vec<Attempt>,
+    results: Results,
+    doubts: Doubts,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -57,15 +67,6 @@ struct Member<T> {
     change: Change,
     deadline: Time,
     token: T,
-}
-
-#[derive(Debug, Clone, Hash)]
-struct Attempt {
-    epoch: u64,
-    ballot: Ballot,
-    timestamp: Timestamp,
-    /// Kept here, so that the record in the value needs to hold only the ballot.
-    results: Vec<(u64, Updated)>,
 }
 
 impl<T> Lane<T> {
@@ -77,6 +78,7 @@ impl<T> Lane<T> {
         token: T,
     ) -> (Self, Ask) {
         let mut lane = Self {
+            known: context.recent.take(&key),
             key,
             members: VecDeque::new(),
             next_serial: 0,
@@ -87,12 +89,23 @@ impl<T> Lane<T> {
             began: context.now,
             retry_at: None,
             newest: Stored::default(),
+            holders: ReplicaSet::EMPTY,
+            is_alone: false,
             results: Vec::new(),
-            doubts: Vec::new(),
+            doubts: Doubts::default(),
         };
         lane.join(change, deadline, token);
-        let ask = lane.prepare(context);
+        let ask = lane.open_ballot(context);
         (lane, ask)
+    }
+
+    /// Leaves what it knows to the key's next lane, if that can use it.
+    pub fn leave<R: Rules>(self, context: &mut Context<T, R>) {
+        let large_bytes = context.thrift.habits.large_bytes as usize;
+        let is_useful = |known: &Known| context.has_wagers() || known.value_bytes() > large_bytes;
+        if let Some(known) = self.known.filter(is_useful) {
+            context.recent.keep(self.key, known);
+        }
     }
 
     pub fn key(&self) -> &Key {
@@ -113,28 +126,46 @@ impl<T> Lane<T> {
         answer: Answer,
     ) -> Step {
         let (write, rules) = (context.quorums.write, context.rules);
-        match (&round.ask, answer) {
-            (&Ask::Prepare { ballot, .. }, Answer::Cell(cell)) => {
-                round.tally.count(from, vector, rules);
-                if cell.stored.tag() > self.newest.tag() {
-                    self.newest = cell.stored;
+        round.fate.iter_mut().for_each(|fate| fate.note_answer(from, vector, &answer, rules));
+        let (ballot, stored) = match (&round.ask, answer) {
+            (
+                &(Ask::Prepare { ballot, .. } | Ask::PrepareKnowing { ballot, .. }),
+                Answer::Cell(cell),
+            ) => (ballot, cell.stored),
+            (&Ask::PrepareKnowing { ballot, .. }, Answer::Head { tag, .. }) => {
+                rules.reached(Branch::ValueKnown);
+                match self.known.as_ref().filter(|known| known.stored.tag() == tag) {
+                    Some(known) => (ballot, known.stored.clone()),
+                    None => return Step::Wait,
                 }
-                let promised = round.tally.members_unless(Flaw::UncheckedPrepare, rules);
-                if !write.is_met_by(promised) {
-                    return Step::Wait;
-                }
-                self.accept(context, round, ballot)
             }
-            (Ask::Accept { stored, .. }, Answer::Ack) => {
+            (
+                Ask::Accept { stored, intent, .. } | Ask::Extend { stored, intent, .. },
+                Answer::Ack,
+            ) => {
                 round.tally.count(from, vector, rules);
-                if !round.tally.meets(write) {
-                    return Step::Wait;
-                }
-                self.commit(context, stored.tag())
+                return match round.tally.meets(write) {
+                    true => self.commit(context, stored, *intent),
+                    false => self.retry(context, round),
+                };
             }
-            (_, Answer::Outbid(promise)) => self.on_outbid(context, round, promise),
-            _ => Step::Wait,
+            (_, Answer::Outbid(promise)) => return self.on_outbid(context, round, promise),
+            (_, Answer::Overwritten { .. }) => {
+                self.retry_at.get_or_insert(context.now);
+                return self.retry(context, round);
+            }
+            _ => return self.retry(context, round),
+        };
+        round.tally.count(from, vector, rules);
+        let tag = stored.tag();
+        if tag > self.newest.tag() {
+            (self.newest, self.holders) = (stored, ReplicaSet::EMPTY);
         }
+        self.holders.set(from, tag == self.newest.tag());
+        if !write.is_met_by(round.tally.members_unless(Flaw::UncheckedPrepare, rules)) {
+            return Step::Wait;
+        }
+        self.accept(context, round, ballot)
     }
 
     /// A refusal ends only the members that it is about: reads go on past a full replica.
@@ -145,7 +176,10 @@ impl<T> Lane<T> {
         cause: Cause,
     ) -> Step {
         let (end, reading) = (self.batch_end, round.ask.intent() == Intent::Read);
-        let asked_for_room = matches!(round.ask, Ask::Prepare { room: Some(_), .. });
+        let asked_for_room = matches!(
+            round.ask,
+            Ask::Prepare { room: Some(_), .. } | Ask::PrepareKnowing { room: Some(_), .. }
+        );
         self.fail(context, round, cause, |member, _| {
             member.serial < end
                 && match cause {
@@ -158,21 +192,23 @@ impl<T> Lane<T> {
 
     /// An accept may go on, unless a collection can have dropped its promises.
     pub fn on_view<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round) -> Step {
-        if self.doubts.iter().any(|attempt| !context.remembers(attempt.epoch)) {
+        let is_accepting = matches!(round.ask, Ask::Accept { .. }) || round.fate.is_some();
+        if self.doubts.0.iter().any(|attempt| !context.remembers(attempt.epoch)) {
             context.rules.reached(Branch::BeyondHorizon);
             self.fail(context, round, Cause::Collected, |_, in_doubt| in_doubt);
-        } else if matches!(round.ask, Ask::Accept { .. }) && context.remembers(round.since) {
+        } else if is_accepting && context.remembers(round.since) {
             context.rules.reached(Branch::RoundRepeated);
             return Step::Repeat;
         }
         self.next_ballot(context)
     }
 
-    pub fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round) -> Step {
+    pub fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>, round: &mut Round) -> Step {
+        self.bury_if_void(context, round);
         self.expire(context, round, context.now);
         // Members that are gone must not hold the rest up with room that only they needed.
         let deserted = self.members.front().is_none_or(|first| first.serial >= self.batch_end);
-        match self.retry_at {
+        match self.retry_time(context, round) {
             Some(time) if context.now < time && !self.members.is_empty() => Step::WaitUntil(time),
             None if !deserted => Step::Wait,
             _ => {
@@ -184,16 +220,46 @@ impl<T> Lane<T> {
 
     pub fn expire<R: Rules>(&mut self, context: &mut Context<T, R>, round: &Round, now: Time) {
         if self.members.iter().any(|member| member.deadline <= now) {
-            let cause = if self.retry_at.is_some() { Cause::Contended } else { round.cause() };
+            let is_contended = self.retry_at.is_some() && !matches!(round.ask, Ask::Extend { .. });
+            let cause = if is_contended { Cause::Contended } else { round.cause() };
             self.fail(context, round, cause, |member, _| member.deadline <= now);
         }
     }
 
-    fn next_ballot<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
-        if self.members.is_empty() { Step::Leave } else { Step::Next(self.prepare(context)) }
+    /// Goes on to the next ballot if a retry is planned and due.
+    fn retry<R: Rules>(&mut self, context: &mut Context<T, R>, round: &mut Round) -> Step {
+        if self.retry_at.is_some() {
+            self.bury_if_void(context, round);
+        }
+        match self.retry_time(context, round) {
+            Some(time) if context.now < time => Step::WaitUntil(time),
+            Some(_) => self.next_ballot(context),
+            None => Step::Wait,
+        }
     }
 
-    fn prepare<R: Rules>(&mut self, context: &mut Context<T, R>) -> Ask {
+    /// Answers that are on their way may yet show an attempt to be void, so they get a moment.
+    fn retry_time<R: Rules>(&self, context: &Context<T, R>, round: &Round) -> Option<Time> {
+        let is_open = round.fate.is_some() && !round.retransmission.pending().is_empty();
+        let earliest = if is_open { round.began + context.thrift.wait() } else { Time::ZERO };
+        self.retry_at.map(|time| time.max(earliest))
+    }
+
+    fn bury_if_void<R: Rules>(&mut self, context: &Context<T, R>, round: &mut Round) {
+        let (write, rules) = (context.quorums.write, context.rules);
+        if round.fate.take_if(|fate| fate.is_void(write, rules)).is_some() {
+            let ballot = round.ask.stored().and_then(Stored::ballot);
+            self.doubts.0.retain(|attempt| Some(attempt.ballot) != ballot);
+            self.retry_at.get_or_insert(context.now);
+        }
+    }
+
+    fn next_ballot<R: Rules>(&mut self, context: &mut Context<T, R>) -> Step {
+        if self.members.is_empty() { Step::Leave } else { Step::Next(self.open_ballot(context)) }
+    }
+
+    /// A prepare, or a wager.
+    fn open_ballot<R: Rules>(&mut self, context: &mut Context<T, R>) -> Ask {
         let batch = || self.members.iter().take(SHARED_CHANGES);
         let room = batch().filter_map(|member| member.change.room()).reduce(|a, b| Room {
             replace_bytes: a.replace_bytes.max(b.replace_bytes),
@@ -202,11 +268,48 @@ impl<T> Lane<T> {
         let changing = batch().any(|member| member.change != Change::Keep);
         let intent = if changing { Intent::Change } else { Intent::Read };
         self.batch_end = batch().next_back().map_or(0, |last| last.serial + 1);
-        (self.newest, self.retry_at, self.began) = (Stored::default(), None, context.now);
+        (self.newest, self.holders) = Default::default();
+        (self.retry_at, self.began) = (None, context.now);
+        if let Some(wager) = self.wager(context, room, intent) {
+            return wager;
+        }
         self.round = self.round.saturating_add(LEAD_ROUNDS_PER_MS * u64::from(self.needs_ms));
-        let ballot =
-            Ballot { round: self.round, author: context.new_author(), needs_ms: self.needs_ms };
-        Ask::Prepare { key: self.key.clone(), ballot, room, intent }
+        let (key, author) = (self.key.clone(), context.new_author());
+        let ballot = Ballot { round: self.round, author, needs_ms: self.needs_ms };
+        let large_bytes = context.thrift.habits.large_bytes as usize;
+        let Some(known) = &mut self.known else {
+            return Ask::Prepare { key, ballot, room, intent };
+        };
+        known.tenure = known.tenure.min(Tenure::Won);
+        if known.value_bytes() <= large_bytes {
+            return Ask::Prepare { key, ballot, room, intent };
+        }
+        Ask::PrepareKnowing { key, ballot, room, intent, known: Box::new(known.stored.tag()) }
+    }
+
+    /// Only a change that no quota refuses can do without the round in which room is granted.
+    fn wager<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        room: Option<Room>,
+        intent: Intent,
+    ) -> Option<Ask> {
+        let known = self.known.as_mut().filter(|known| known.allows_wager(context.now))?;
+        let (present, Room { replace_bytes, append_bytes }) = (known.stored.value.as_ref()?, room?);
+        let grows = append_bytes > 0 || replace_bytes as usize > present.len().max(NUMBER_BYTES);
+        if grows || !context.has_wagers() {
+            return None;
+        }
+        context.rules.reached(Branch::Wagered);
+        let round = known.stored.ballot()?.round;
+        let (ballot, base) =
+            (Ballot { round, author: context.new_author(), needs_ms: 0 }, known.stored.clone());
+        (known.tenure, self.is_alone) = (Tenure::Seen, true);
+        let (key, stored) = (self.key.clone(), self.propose(&base, ballot, context.view.number));
+        Some(match context.rules.breaks(Flaw::LaxWager) {
+            false => Ask::Extend { key, stored, intent },
+            true => Ask::Accept { key, stored, intent },
+        })
     }
 
     fn accept<R: Rules>(
@@ -215,70 +318,65 @@ impl<T> Lane<T> {
         round: &Round,
         ballot: Ballot,
     ) -> Step {
-        let base = std::mem::take(&mut self.newest);
+        let (base, intent, rules) =
+            (std::mem::take(&mut self.newest), round.ask.intent(), context.rules);
+        let is_own = |known: Known| known.tenure > Tenure::Seen && known.stored.tag() == base.tag();
+        (self.retry_at, self.is_alone) = (None, self.known.take().is_some_and(is_own));
+        let stored = match self.doubts.trace(&base) {
+            Lineage::Includes(results) if !rules.breaks(Flaw::RetryAppliesTwice) => {
+                rules.reached(Branch::RetryFoundItself);
+                self.results = results.clone();
+                let record = base.record().cloned().unwrap_or_default();
+                Stored { accepted: Some(Arc::new(Accepted { ballot, record })), ..base.clone() }
+            }
+            lineage => {
+                if matches!(lineage, Lineage::Unknown) {
+                    rules.reached(Branch::RetryCannotTell);
+                    self.fail(context, round, Cause::Overtaken, |_, in_doubt| in_doubt);
+                }
+                let epoch = if rules.breaks(Flaw::VersionsRestart) { 0 } else { round.since };
+                let stored = self.propose(&base, ballot, epoch);
+                if self.results.is_empty() {
+                    return self.next_ballot(context);
+                }
+                if stored.version() == base.version()
+                    && rules.breaks(Flaw::FailedCompareSkipsCommit)
+                {
+                    return self.commit(context, &base, Intent::Read);
+                }
+                stored
+            }
+        };
+        if self.results.len() > 1 {
+            rules.reached(Branch::SharedRound);
+        }
+        // A value that a write quorum holds is confirmed, whatever wager it descends from.
+        let is_confirmed = base.accepted.is_none()
+            || context.quorums.write.is_met_by(self.holders & round.tally.members())
+            || rules.breaks(Flaw::LaxAdoption);
+        let key = self.key.clone();
+        Step::Next(match is_confirmed || !context.has_wagers() {
+            true => Ask::Accept { key, stored, intent },
+            false => Ask::Extend { key, stored, intent },
+        })
+    }
+
+    /// Applies the batch to `base`, and notes the doubt if that changes it.
+    fn propose(&mut self, base: &Stored, ballot: Ballot, epoch: u64) -> Stored {
         let (timestamp, mut value) = (base.timestamp, base.value.clone());
         let mut record = base.record().cloned().unwrap_or_default();
-        self.retry_at = None;
-
-        if let Some(results) = self.resolve_doubts(context, round, &base) {
-            self.results = results;
-        } else {
-            self.results = self.apply_changes(
-                &base,
-                if context.rules.breaks(Flaw::VersionsRestart) { 0 } else { round.since },
-            );
-            let Some((_, last)) = self.results.last() else { return self.next_ballot(context) };
-            if last.version != base.version() {
-                (value, record.changes) = (last.after.clone(), last.version.changes);
-                record.add(ballot);
-                self.doubts.push(Attempt {
-                    epoch: round.since,
-                    ballot,
-                    timestamp,
-                    results: self.results.clone(),
-                });
-            } else if context.rules.breaks(Flaw::FailedCompareSkipsCommit) {
-                return self.commit(context, base.tag());
-            }
+        self.results = self.apply_changes(base, epoch);
+        if let Some((_, last)) =
+            self.results.last().filter(|(_, last)| last.version != base.version())
+        {
+            (value, record.changes) = (last.after.clone(), last.version.changes);
+            record.add(ballot);
+            self.doubts.0.push(Attempt { epoch, ballot, timestamp, results: self.results.clone() });
         }
-        if self.results.len() > 1 {
-            context.rules.reached(Branch::SharedRound);
-        }
-        let accepted = Some(Arc::new(Accepted { ballot, record }));
-        let stored = Stored { timestamp, value, accepted };
-        Step::Next(Ask::Accept { key: self.key.clone(), stored, intent: round.ask.intent() })
+        Stored { timestamp, value, accepted: Some(Arc::new(Accepted { ballot, record })) }
     }
 
-    /// Returns the results of an earlier attempt if `base` descends from it. If it descends from
-    /// none, committing anything on `base` outranks them all, so the changes can run again.
-    fn resolve_doubts<R: Rules>(
-        &mut self,
-        context: &mut Context<T, R>,
-        round: &Round,
-        base: &Stored,
-    ) -> Option<Vec<(u64, Updated)>> {
-        if context.rules.breaks(Flaw::RetryAppliesTwice) {
-            return None;
-        }
-        // Under a later timestamp an attempt may have been seen and overwritten. Under an earlier
-        // one, nothing that this lane commits would outrank it.
-        let includes = |attempt: &Attempt| match base.record() {
-            _ if attempt.timestamp != base.timestamp => None,
-            Some(record) => record.includes(attempt.ballot),
-            None => Some(false),
-        };
-        if let Some(attempt) = self.doubts.iter().find(|attempt| includes(attempt) == Some(true)) {
-            context.rules.reached(Branch::RetryFoundItself);
-            return Some(attempt.results.clone());
-        }
-        if self.doubts.iter().any(|attempt| includes(attempt).is_none()) {
-            context.rules.reached(Branch::RetryCannotTell);
-            self.fail(context, round, Cause::Overtaken, |_, in_doubt| in_doubt);
-        }
-        None
-    }
-
-    fn apply_changes(&self, base: &Stored, epoch: u64) -> Vec<(u64, Updated)> {
+    fn apply_changes(&self, base: &Stored, epoch: u64) -> Results {
         let (mut value, mut version) = (base.value.clone(), base.version());
         let (mut results, mut copied_bytes) = (Vec::new(), 0);
         for member in self.members.iter().take_while(|member| member.serial < self.batch_end) {
@@ -304,8 +402,21 @@ impl<T> Lane<T> {
         results
     }
 
-    fn commit<R: Rules>(&mut self, context: &mut Context<T, R>, tag: Tag) -> Step {
-        self.doubts.clear();
+    fn commit<R: Rules>(
+        &mut self,
+        context: &mut Context<T, R>,
+        stored: &Stored,
+        intent: Intent,
+    ) -> Step {
+        let tag = stored.tag();
+        let tenure = match intent {
+            // Its client may have no right to write.
+            Intent::Read => Tenure::Seen,
+            Intent::Change if self.is_alone => Tenure::Kept,
+            Intent::Change => Tenure::Won,
+        };
+        self.known = Some(Known { stored: stored.clone(), tenure, since: context.now });
+        self.doubts.0.clear();
         if self.round < HIGHEST_HINT {
             context.contention.round_hint = context.contention.round_hint.max(self.round);
         }
@@ -331,7 +442,7 @@ impl<T> Lane<T> {
     fn on_outbid<R: Rules>(
         &mut self,
         context: &mut Context<T, R>,
-        round: &Round,
+        round: &mut Round,
         promise: Ballot,
     ) -> Step {
         let Some(higher) = promise.round.checked_add(1) else {
@@ -348,13 +459,14 @@ impl<T> Lane<T> {
             if is_news {
                 *time = courtesy.max(*time);
             }
-            return Step::Wait;
+            return self.retry(context, round);
         }
-        let preparing = matches!(round.ask, Ask::Prepare { .. });
-        if preparing && !self.informed && promise.needs_ms == 0 {
+        let preparing = round.ask.stored().is_none();
+        // An accept takes what was known, and only a wager leaves it.
+        if (preparing || self.known.is_some()) && !self.informed && promise.needs_ms == 0 {
             // The round was a guess, and whoever set the promise may be long gone.
-            self.informed = true;
-            return self.next_ballot(context);
+            (self.informed, self.retry_at) = (true, Some(context.now));
+            return self.retry(context, round);
         }
         context.rules.reached(Branch::BackedOff);
         let attempt = context.now.saturating_sub(self.began);
@@ -365,7 +477,7 @@ impl<T> Lane<T> {
         }
         let time = courtesy.max(context.now + context.contention.back_off(context.now, attempt));
         self.retry_at = Some(time);
-        Step::WaitUntil(time)
+        self.retry(context, round)
     }
 
     /// Ends the members that `ends` picks. It is told whether a member's change may be out there.
@@ -377,7 +489,7 @@ impl<T> Lane<T> {
         ends: impl Fn(&Member<T>, bool) -> bool,
     ) {
         for member in std::mem::take(&mut self.members) {
-            let in_doubt = self.doubts.iter().any(|attempt| attempt.applies(member.serial));
+            let in_doubt = self.doubts.concern(member.serial);
             if ends(&member, in_doubt) {
                 context.fail(member.token, round.failure(cause, in_doubt));
             } else {
@@ -385,13 +497,6 @@ impl<T> Lane<T> {
             }
         }
         let members = &self.members;
-        self.doubts.retain(|attempt| members.iter().any(|member| attempt.applies(member.serial)));
-    }
-}
-
-impl Attempt {
-    fn applies(&self, serial: u64) -> bool {
-        let found = self.results.binary_search_by_key(&serial, |(serial, _)| *serial);
-        found.is_ok_and(|index| self.results[index].1.verdict == Verdict::Applied)
+        self.doubts.0.retain(|attempt| members.iter().any(|member| attempt.applies(member.serial)));
     }
 }

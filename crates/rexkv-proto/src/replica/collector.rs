@@ -78,7 +78,7 @@ impl<R: Rules> Replica<R> {
 
     /// Whether a collection is about to make room, so that a write had better wait than fail.
     pub(super) fn expects_room(&self) -> bool {
-        self.collects_unasked() && self.absent().is_empty() && self.is_crowded(CROWDED)
+        self.collects_unasked() && !self.has_member_down() && self.is_crowded(CROWDED)
     }
 
     pub(super) fn begin_collection(&mut self) {

@@ -8,7 +8,7 @@ use crate::message::{
     Answer, Ask, BATCH_BYTES, BATCH_ITEMS, Claim, Entry, ITEM_OVERHEAD_BYTES, Page, PeerAnswer,
     PeerAsk, PeerReply, PeerRequest, Reply, RequestId, Room, Row, StateRange,
 };
-use crate::register::{Ballot, Cell, Head, Stored};
+use crate::register::{Ballot, Cell, Head, Stored, Tag};
 use crate::rules::{Branch, Flaw, Rules};
 use crate::span::{Detail, Items, Span};
 use crate::table::{Found, WARM_KEYS};
@@ -44,13 +44,18 @@ impl<R: Rules> Replica<R> {
 
     /// About how much the answer to `ask` would take, for a driver that is short of memory.
     pub fn answer_bytes(&self, ask: &Ask) -> usize {
+        let weight = |key| self.table.head(key).map_or(0, |head| head.weight);
         ITEM_OVERHEAD_BYTES
             + match ask {
-                Ask::Read { key } | Ask::Prepare { key, .. } => {
-                    self.table.head(key).map_or(0, |head| head.weight)
+                Ask::Read { key } | Ask::Prepare { key, .. } | Ask::PrepareKnowing { key, .. } => {
+                    weight(key)
                 }
+                Ask::Glance { key, most_bytes } => weight(key).min(*most_bytes as usize),
                 Ask::List { .. } => BATCH_BYTES,
-                Ask::ReadTag { .. } | Ask::Write { .. } | Ask::Accept { .. } => 0,
+                Ask::ReadTag { .. }
+                | Ask::Write { .. }
+                | Ask::Accept { .. }
+                | Ask::Extend { .. } => 0,
             }
     }
 
@@ -123,10 +128,17 @@ impl<R: Rules> Replica<R> {
             }
             Ask::Read { key } if self.answers_reads() => Answer::Cell(self.on_read(&key)),
             Ask::ReadTag { key, room } if self.answers_reads() => self.on_read_tag(&key, room),
-            Ask::Read { .. } | Ask::ReadTag { .. } => Answer::NotReady,
+            Ask::Glance { key, most_bytes } if self.answers_reads() => {
+                self.on_glance(&key, most_bytes)
+            }
+            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::Glance { .. } => Answer::NotReady,
             // A restarted `volatile` replica has forgotten its promises, so it takes no part.
             _ if !self.is_active() => Answer::NotReady,
-            Ask::Prepare { key, ballot, room, .. } => self.on_prepare(key, ballot, room),
+            Ask::Prepare { key, ballot, room, .. } => self.on_prepare(key, ballot, room, None),
+            Ask::PrepareKnowing { key, ballot, room, known, .. } => {
+                self.on_prepare(key, ballot, room, Some(*known))
+            }
+            Ask::Extend { key, stored, .. } => self.on_extend(key, stored),
             Ask::Accept { key, stored, .. } | Ask::Write { key, stored, .. } => {
                 self.on_accept(key, stored)
             }
@@ -142,7 +154,7 @@ impl<R: Rules> Replica<R> {
             && !self.rules.breaks(Flaw::ServesCondemned);
         let is_excused = match ask {
             Ask::Write { .. } => self.rules.breaks(Flaw::AnswersOldEpochs),
-            Ask::Read { .. } => self.rules.breaks(Flaw::ReadsOldEpochs),
+            Ask::Read { .. } | Ask::Glance { .. } => self.rules.breaks(Flaw::ReadsOldEpochs),
             _ => false,
         };
         is_condemned || epoch > self.view().number || (epoch < self.view().number && !is_excused)
@@ -151,6 +163,17 @@ impl<R: Rules> Replica<R> {
     /// READ(TSVal).
     fn on_read(&self, key: &Key) -> Cell {
         self.table.get(key).map(Found::cell).unwrap_or_default()
+    }
+
+    /// READ(TSVal), for a client that gets a large value from another replica.
+    fn on_glance(&self, key: &Key, most_bytes: u32) -> Answer {
+        let found = self.table.get(key);
+        match found.as_ref().map(|found| found.head()) {
+            Some(head) if head.value_bytes > Some(most_bytes as usize) => {
+                Answer::Head { tag: head.tag, contested: head.is_contested() }
+            }
+            _ => Answer::Cell(found.map(Found::cell).unwrap_or_default()),
+        }
     }
 
     /// READ(TS).
@@ -175,7 +198,13 @@ impl<R: Rules> Replica<R> {
         Answer::Ack
     }
 
-    fn on_prepare(&mut self, key: Key, ballot: Ballot, room: Option<Room>) -> Answer {
+    fn on_prepare(
+        &mut self,
+        key: Key,
+        ballot: Ballot,
+        room: Option<Room>,
+        known: Option<Tag>,
+    ) -> Answer {
         let head = self.table.head(&key);
         if !self.grant(&key, head.as_ref(), room) {
             return Answer::Full;
@@ -183,9 +212,27 @@ impl<R: Rules> Replica<R> {
         if let Some(refusal) = outbid(head, Some(ballot)) {
             return refusal;
         }
-        let stored = self.on_read(&key).stored;
+        let is_held = |&known: &Tag| {
+            head.is_some_and(|head| head.tag == known) || self.rules.breaks(Flaw::AnyValueIsKnown)
+        };
+        let answer = match known.filter(is_held) {
+            Some(tag) => Answer::Head { tag, contested: false },
+            None => Answer::Cell(Cell { stored: self.on_read(&key).stored, promise: None }),
+        };
         self.store(key, Cell { stored: Stored::default(), promise: Some(Box::new(ballot)) });
-        Answer::Cell(Cell { stored, promise: None })
+        answer
+    }
+
+    /// Nothing shows that its operation began before a later plain write ended, so it cannot take
+    /// effect just before that write, as an accept does.
+    fn on_extend(&mut self, key: Key, stored: Stored) -> Answer {
+        match self.table.head(&key) {
+            Some(head) if head.tag.timestamp > stored.timestamp => {
+                let is_untouched = head.promise < stored.ballot();
+                outbid(Some(head), stored.ballot()).unwrap_or(Answer::Overwritten { is_untouched })
+            }
+            _ => self.on_accept(key, stored),
+        }
     }
 
     /// An accept that loses to a later plain write is still acknowledged: it takes effect just
@@ -272,11 +319,13 @@ impl<R: Rules> Replica<R> {
 
     fn has_room_for(&self, ask: &Ask) -> bool {
         match ask {
-            Ask::Write { key, stored, .. } | Ask::Accept { key, stored, .. } => {
-                self.admits(key, stored)
+            Ask::Write { key, stored, .. }
+            | Ask::Accept { key, stored, .. }
+            | Ask::Extend { key, stored, .. } => self.admits(key, stored),
+            Ask::Prepare { key, .. } | Ask::PrepareKnowing { key, .. } => {
+                self.admits(key, &Stored::default())
             }
-            Ask::Prepare { key, .. } => self.admits(key, &Stored::default()),
-            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::List { .. } => true,
+            Ask::Read { .. } | Ask::Glance { .. } | Ask::ReadTag { .. } | Ask::List { .. } => true,
         }
     }
 

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Position, Replica};
-use crate::epoch::{Change, ChangeError, Epoch};
+use crate::epoch::{Change, ChangeError, Epoch, Terms};
 use crate::message::{Canvass, PeerAnswer};
 use crate::minutes::{Bid, Minutes, Stance};
 use crate::quorum::Tally;
@@ -26,6 +26,8 @@ use crate::{ReplicaId, ReplicaSet, Time};
 const PATIENT_PROBES: u32 = 2;
 const STALLED_PROBES: u32 = 4;
 const WISH_PROBES: u32 = 20;
+/// A member that misses this many is taken to be down. One that is busy or just starting misses fewer.
+const MISSED_PROBES: u32 = 4;
 
 /// What an admin asks of one member.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -36,12 +38,15 @@ pub enum Wish {
     /// Collect the tombstones that this replica holds now.
     Collect,
     CollectUnasked(bool),
+    Terms(Terms),
 }
 
 #[derive(Debug, Clone, Default, Hash)]
 pub(super) struct Steward {
     /// The members that were not heard to be active in the last round of probes.
     pub absent: ReplicaSet,
+    /// For how many rounds in a row there have been any.
+    absent_probes: u32,
     pub campaign: Option<Campaign>,
     /// With the rounds of probes for which it has waited.
     wish: Option<(Wish, u32)>,
@@ -94,6 +99,10 @@ impl<R: Rules> Replica<R> {
     /// The members that were not active at the last round of probes.
     pub fn absent(&self) -> ReplicaSet {
         self.steward.absent & self.peers()
+    }
+
+    pub(super) fn has_member_down(&self) -> bool {
+        !self.absent().is_empty() && self.steward.absent_probes >= MISSED_PROBES
     }
 
     pub(super) fn on_canvass(&self) -> Canvass {
@@ -152,6 +161,8 @@ impl<R: Rules> Replica<R> {
             self.view().next.iter().all(|next| next.quorums().write.is_met_by(present));
         let steward = &mut self.steward;
         (steward.absent, steward.holds_back) = (self.quorums.all() - present, false);
+        steward.absent_probes =
+            if steward.absent.is_empty() { 0 } else { steward.absent_probes.saturating_add(1) };
         steward.probes = steward.probes.saturating_add(1);
         steward.stalled_probes = if has_quorum { 0 } else { steward.stalled_probes + 1 };
         steward.campaign.iter_mut().for_each(|campaign| campaign.probes += 1);
@@ -172,7 +183,8 @@ impl<R: Rules> Replica<R> {
             Wish::CollectUnasked(is_on) => self.epoch.collects != Some(*is_on),
             _ => self.check_wish(wish).is_ok(),
         });
-        self.steward = Steward { wish, absent: self.absent(), ..Steward::default() };
+        let (absent, absent_probes) = (self.absent(), self.steward.absent_probes);
+        self.steward = Steward { wish, absent, absent_probes, ..Steward::default() };
         self.collector_enters(old);
     }
 
@@ -191,6 +203,9 @@ impl<R: Rules> Replica<R> {
             Wish::Change(change) => view.beginning(change, 0).map(drop),
             Wish::GiveUp(formed) if view.next.is_none() || view.formed != *formed => {
                 Err(ChangeError::Overtaken)
+            }
+            Wish::Terms(terms) if terms.version.checked_sub(1) != Some(view.terms.version) => {
+                Err(ChangeError::Outdated)
             }
             _ => Ok(()),
         }
@@ -279,6 +294,7 @@ impl<R: Rules> Replica<R> {
                 epoch.view = Arc::new(epoch.view.beginning(change, revivals).ok()?);
             }
             Some(&Wish::CollectUnasked(is_on)) => epoch.collects = Some(is_on),
+            Some(Wish::Terms(terms)) => Arc::make_mut(&mut epoch.view).terms = terms.clone(),
             _ => self.condemn(&mut epoch),
         }
         Some(epoch)

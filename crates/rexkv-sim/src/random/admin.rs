@@ -1,9 +1,9 @@
 //! What an admin asks of a cluster with epochs, on a view that may be out of date.
 
 use fastrand::Rng;
-use rexkv_proto::epoch::{Change, View};
+use rexkv_proto::epoch::{Change, Terms, View};
 use rexkv_proto::replica::{Condition, Wish};
-use rexkv_proto::{Layout, MemberId, Mode, Reviver};
+use rexkv_proto::{Layout, MemberId, Mode, Reviver, Value};
 
 use super::{Plan, below, chance, pick};
 use crate::world::{Event, Host, Slot, World, boot_nonce};
@@ -20,6 +20,10 @@ pub(super) fn act(random: &mut Rng, plan: &Plan, world: &World) -> Option<(Vec<E
         Some(_) => chance(random, 15).then_some(Wish::GiveUp(view.formed))?,
         None if chance(random, plan.change_percent) => {
             Wish::Change(change(random, plan, world, view, &mut starts)?)
+        }
+        None if chance(random, 10) => {
+            let bytes = Some(Value::from_number(random.i64(..)));
+            Wish::Terms(Terms { version: view.terms.version + 1, bytes })
         }
         None => Wish::Collect,
     };

@@ -91,7 +91,7 @@ impl Network {
         if cut || chance(random, self.weather.loss_percent) {
             return 0;
         }
-        1 + usize::from(chance(random, self.weather.duplicate_percent))
+        1 + usize::from(chance(random, self.weather.duplicate_percent) && message.may_repeat())
     }
 
     pub fn delay(&self, random: &mut Rng, message: &Envelope) -> Duration {

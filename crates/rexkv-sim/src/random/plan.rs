@@ -4,6 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 use rexkv_proto::bounds::StaticFaults;
+use rexkv_proto::client::Habits;
 use rexkv_proto::{Layout, MAX_REPLICAS, Mode, ReplicaId, ReplicaSet, Reviver};
 
 use super::network::Weather;
@@ -23,6 +24,7 @@ pub struct Plan {
     pub(super) basic: bool,
     pub(super) range_keys: u32,
     pub(super) workload: Workload,
+    pub(super) habits: Habits,
     pub(super) weather: Weather,
     pub(super) may_restart: ReplicaSet,
     pub(super) may_die: ReplicaSet,
@@ -205,7 +207,16 @@ impl Plan {
             3 => plan.may_die = some(random, layout.all(), 1),
             _ => {}
         }
+        if chance(random, if change_percent == 0 { 5 } else { 20 }) {
+            plan.workload = plan.workload.owned();
+        }
         plan
+    }
+
+    /// A run in `hybrid` mode in which one client wagers, among few faults.
+    pub fn draw_owned(seed: u64) -> Self {
+        let plan = Self::draw_hybrid(seed);
+        Self { workload: plan.workload.owned(), faults: plan.faults / 3, ..plan }
     }
 
     /// Whether all active replicas must hold the same in the end.
@@ -229,6 +240,9 @@ impl Plan {
         plan.probes |= reviver == Reviver::Auto;
         if layout.is_clone_safe() && chance(random, 25) {
             (plan.may_clone, plan.live) = (some(random, all, 1), false);
+        }
+        if chance(random, 25) {
+            plan.workload = plan.workload.owned();
         }
         plan
     }
@@ -277,6 +291,7 @@ impl Plan {
             } else {
                 ReplicaSet::EMPTY
             },
+            habits: Habits { asks_few: random.bool(), large_bytes: pick(random, &[0, 0, 4 << 10]) },
         }
     }
 }

@@ -73,7 +73,13 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
     let mut run = Run {
         plan,
         random: Rng::with_seed(!plan.seed),
-        execution: Execution::new(Cast { range_keys, probe_interval, plain, ..cast }),
+        execution: Execution::new(Cast {
+            range_keys,
+            probe_interval,
+            plain,
+            habits: plan.habits,
+            ..cast
+        }),
         network: Network::new(plan.weather),
         faults: Faults::new(plan),
         queue: BinaryHeap::with_capacity(64),
@@ -162,7 +168,7 @@ impl Run<'_> {
     fn take_turn(&mut self, client: usize) {
         let workload = &self.plan.workload;
         self.operations_left -= 1;
-        let operation = workload.next(&mut self.random, self.execution.world.calls());
+        let operation = workload.next(&mut self.random, client, self.execution.world.calls());
         let impatient = chance(&mut self.random, workload.impatient_percent);
         let patience = if impatient { up_to(&mut self.random, 10_000) } else { NEVER };
         self.submit(client, operation, patience);
@@ -349,7 +355,7 @@ impl Run<'_> {
                 let is_lull = chance(&mut self.random, self.plan.lull_percent);
                 let pause = match is_lull {
                     true => self.until_lull_ends() + up_to(&mut self.random, 4_000),
-                    false => up_to(&mut self.random, 2_000),
+                    false => up_to(&mut self.random, self.plan.workload.pause_microseconds(client)),
                 };
                 self.after(pause, Due::Turn(client));
             }
@@ -411,9 +417,9 @@ impl Run<'_> {
 /// Whether someone may come to rely on its sender's memory.
 fn is_commitment(message: &Envelope) -> bool {
     match &message.body {
-        Body::Reply(reply) => {
-            reply.items.iter().any(|(_, answer)| matches!(answer, Answer::Ack | Answer::Cell(_)))
-        }
+        Body::Reply(reply) => reply.items.iter().any(|(_, answer)| {
+            matches!(answer, Answer::Ack | Answer::Cell(_) | Answer::Head { .. })
+        }),
         Body::PeerReply(reply) => matches!(
             reply.answer,
             PeerAnswer::Ack(_)

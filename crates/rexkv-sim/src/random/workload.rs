@@ -29,6 +29,8 @@ pub(super) enum Mix {
     Everything,
     /// Keys are made and deleted all the time.
     Tokens,
+    /// The first client keeps updating one key, and the others disturb it now and then.
+    Owned,
 }
 
 impl Workload {
@@ -48,10 +50,27 @@ impl Workload {
         (0..self.keys).map(|index| Operation::Read(key(index)))
     }
 
-    pub fn next(&self, random: &mut Rng, calls: &Calls) -> Operation {
+    /// It takes a few updates in a row before a client wagers.
+    pub fn owned(self) -> Self {
+        Self { mix: Mix::Owned, keys: 1, depth: 1, operations: self.operations + 8, ..self }
+    }
+
+    pub fn pause_microseconds(&self, client: usize) -> u64 {
+        match (self.mix, client) {
+            (Mix::Owned, 0) => 500,
+            (Mix::Owned, _) => 20_000,
+            _ => 2_000,
+        }
+    }
+
+    pub fn next(&self, random: &mut Rng, client: usize, calls: &Calls) -> Operation {
         let key = key(below(random, self.keys));
         let value = Some(Value::from_number(100 * (calls.all.len() as i64 + 1)));
-        let plain = self.mix == Mix::Plain || (self.mix == Mix::Everything && random.bool());
+        let plain = match self.mix {
+            Mix::Owned if client == 0 => return Operation::Update(key, Change::Add(1)),
+            Mix::Everything | Mix::Owned => random.bool(),
+            mix => mix == Mix::Plain,
+        };
         let set = |expect, value| Change::Set { expect, value };
         let mut seen = calls.all.iter().rev().filter_map(Call::seen);
         let seen = seen.find(|seen| *seen.0 == key).and_then(|(_, at, value)| Some((at, value?)));

@@ -8,6 +8,7 @@ mod published;
 mod rare;
 mod recovery;
 mod steering;
+mod wagers;
 
 use rexkv_proto::rules::Flaw;
 
@@ -94,6 +95,18 @@ pub const ALL: &[Scenario] = &[
         summary: "a clone must not recover from its own original",
         flaw: Some(Flaw::CountsOwnId),
         play: rare::own_twin,
+    },
+    Scenario {
+        name: "lost-wager",
+        summary: "an update without a prepare must not slip in before a finished plain write",
+        flaw: Some(Flaw::LaxWager),
+        play: wagers::lost_wager,
+    },
+    Scenario {
+        name: "adopted-wager",
+        summary: "nor may a reader help it to",
+        flaw: Some(Flaw::LaxAdoption),
+        play: wagers::adopted_wager,
     },
     Scenario {
         name: "clone-split",

@@ -46,6 +46,7 @@ pub(super) fn wish(wish: &Wish) -> String {
             join(change.joining.iter().map(|newcomer| newcomer.0.to_string())),
             change.layout.mode().name()
         ),
+        Wish::Terms(terms) => format!("is asked for version {} of the terms", terms.version),
         Wish::GiveUp(_) => "is asked to give the change up".into(),
         Wish::Collect | Wish::CollectUnasked(_) => "is asked to collect".into(),
     }
@@ -103,7 +104,11 @@ fn ask(ask: &Ask) -> String {
         Ask::ReadTag { .. } => format!("READ(TS {key})"),
         Ask::Read { .. } => format!("READ({key})"),
         Ask::Write { stored: new, .. } => format!("WRITE({key}={})", stored(new)),
-        Ask::Prepare { ballot: new, .. } => format!("PREPARE({key} {})", ballot(*new)),
+        Ask::Glance { .. } => format!("GLANCE({key})"),
+        Ask::Prepare { ballot: new, .. } | Ask::PrepareKnowing { ballot: new, .. } => {
+            format!("PREPARE({key} {})", ballot(*new))
+        }
+        Ask::Extend { stored: new, .. } => format!("EXTEND({key}={})", stored(new)),
         Ask::Accept { stored: new, .. } => format!("ACCEPT({key}={})", stored(new)),
         Ask::List { .. } => "LIST".into(),
     }
@@ -111,7 +116,8 @@ fn ask(ask: &Ask) -> String {
 
 fn answer(answer: &Answer) -> String {
     match answer {
-        Answer::Tag(tag) => format!("ts {}", tag.timestamp.counter),
+        Answer::Overwritten { .. } => "overwritten".into(),
+        Answer::Tag(tag) | Answer::Head { tag, .. } => format!("ts {}", tag.timestamp.counter),
         Answer::Cell(cell) => stored(&cell.stored),
         Answer::Ack => "ack".into(),
         Answer::Outbid(promise) => format!("outbid by {}", ballot(*promise)),

@@ -5,11 +5,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use rexkv_proto::client::{Operation, Outcome};
-use rexkv_proto::epoch::Epoch;
+use rexkv_proto::epoch::{Epoch, Terms};
 use rexkv_proto::message::{Ask, Claim, PeerAsk, PeerRequest, Request};
 use rexkv_proto::quorum::Tally;
-use rexkv_proto::register::{Ballot, Tag};
-use rexkv_proto::rules::Sound;
+use rexkv_proto::register::{Author, Ballot, Tag};
+use rexkv_proto::rules::{Flaw, Rules, Sound};
 use rexkv_proto::{CrashVector, Incarnation, Key, Layout, Replica, ReplicaId};
 use smallvec::SmallVec;
 
@@ -35,7 +35,7 @@ pub enum Broken {
     Stalled,
     /// Active replicas go on holding different things.
     Behind,
-    /// Two different epochs have one number.
+    /// Two different epochs have one number, or a later one has gone back on the terms.
     Split,
     /// A replica that knows of a drop holds what was dropped.
     Resurfaced,
@@ -113,12 +113,16 @@ impl Invariants {
     }
 
     /// An accept shows that a quorum has promised its ballot. Returns whether that is news.
-    pub fn watch_request(&mut self, request: &Request) -> bool {
+    pub fn watch_request(&mut self, request: &Request, rules: Planted) -> bool {
         let mut news = false;
         for (_, ask) in &request.items {
-            if let Ask::Accept { key, stored, .. } = ask {
+            if let Ask::Accept { key, stored, .. } | Ask::Extend { key, stored, .. } = ask {
+                // A wager rests on an earlier ballot of the same client and round.
+                let first = |b: Ballot| Ballot { author: Author { sequence: 0, ..b.author }, ..b };
+                let is_exact = matches!(ask, Ask::Accept { .. }) && !rules.breaks(Flaw::LaxWager);
+                let ballot = if is_exact { stored.ballot() } else { stored.ballot().map(first) };
                 let owed = self.owed(key);
-                news |= request.epoch >= owed.since && raise(&mut owed.promise, stored.ballot());
+                news |= request.epoch >= owed.since && raise(&mut owed.promise, ballot);
             }
         }
         news
@@ -154,7 +158,14 @@ impl Invariants {
                 });
             }
             Ok(_) => {}
-            Err(index) => self.epochs.insert(index, epoch.clone()),
+            Err(index) => {
+                self.epochs.insert(index, epoch.clone());
+                let follows = |a: &Terms, b: &Terms| a.version < b.version || a == b;
+                if !self.epochs.is_sorted_by(|a, b| follows(&a.view.terms, &b.view.terms)) {
+                    let detail = format!("the terms of epoch {number}");
+                    return Err(Violation { broken: Broken::Split, detail });
+                }
+            }
         }
         self.cloned |= epoch.view.formed > 0;
         if self.epochs.len() == 2 && number > 0 {

@@ -8,7 +8,7 @@ mod names;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rexkv_proto::client::{Operation, Seed};
+use rexkv_proto::client::{Habits, Operation, Seed};
 use rexkv_proto::epoch::{Epoch, Place, View};
 use rexkv_proto::replica::{Condition, PROBE_INTERVAL, Setup, Start, Wire, Wish};
 use rexkv_proto::revival::Revival;
@@ -43,12 +43,19 @@ pub struct Cast {
     pub probe_interval: Duration,
     /// The replicas that are spoken to as a release with wire version 1 would be.
     pub plain: ReplicaSet,
+    pub habits: Habits,
 }
 
 impl Cast {
+    /// Its clients ask everyone at once, which leaves the choice of a quorum to the network.
     pub fn new(layout: Layout, rules: Planted, clients: usize) -> Self {
         let (probe_interval, plain) = (PROBE_INTERVAL, ReplicaSet::EMPTY);
-        Self { layout, rules, clients, range_keys: u32::MAX, probe_interval, plain }
+        let habits = Habits { asks_few: false, ..Habits::default() };
+        Self { layout, rules, clients, range_keys: u32::MAX, probe_interval, plain, habits }
+    }
+
+    fn wire(&self, to: ReplicaId) -> Wire {
+        if self.plain.contains(to) { Wire::V1 } else { Wire::V2 }
     }
 }
 
@@ -203,13 +210,14 @@ impl World {
                 self.on_client(client, |client| client.handle_timeout(now))
             }
             Event::Reconnect(Node::Client(client), to) => {
-                self.on_client(client, |client| client.handle_connected(to))
+                let wire = self.cast.wire(to);
+                self.on_client(client, |client| client.handle_connected(to, wire))
             }
             Event::Timeout(Node::Replica(slot)) => self.on_host(slot, |host| {
                 host.replica.iter_mut().for_each(|replica| replica.handle_timeout(now));
             }),
             Event::Reconnect(Node::Replica(slot), to) => {
-                let wire = if self.cast.plain.contains(to) { Wire::V1 } else { Wire::V2 };
+                let wire = self.cast.wire(to);
                 self.on_host(slot, |host| {
                     host.replica.iter_mut().for_each(|replica| replica.handle_connected(to, wire));
                 })
@@ -301,7 +309,7 @@ impl World {
         input(client);
         for to in client.due().iter() {
             while let Some(request) = client.poll_request(to) {
-                owes_more |= self.invariants.watch_request(&request);
+                owes_more |= self.invariants.watch_request(&request, self.cast.rules);
                 let (from, to) = (Node::Client(index), Node::Replica(Slot::original(to)));
                 self.outbox.push(Envelope { from, to, body: Body::Request(request) });
             }
@@ -322,5 +330,7 @@ pub fn boot_nonce(number: u64) -> BootNonce {
 fn new_client(cast: Cast, seed: u64) -> Arc<Client<usize, Planted>> {
     let mut random = fastrand::Rng::with_seed(seed);
     let seed = Seed([seed + 1, 0, random.u64(..)]);
-    Arc::new(Client::new(cast.layout, seed, cast.rules))
+    let mut client = Client::new(cast.layout, seed, cast.rules).with_habits(cast.habits);
+    cast.plain.iter().for_each(|to| client.handle_connected(to, Wire::V1));
+    Arc::new(client)
 }

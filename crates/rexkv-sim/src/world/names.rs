@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rexkv_proto::ReplicaId;
 use rexkv_proto::epoch::View;
-use rexkv_proto::message::{PeerReply, PeerRequest, Reply, Request};
+use rexkv_proto::message::{Ask, PeerReply, PeerRequest, Reply, Request};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Node {
@@ -53,6 +53,12 @@ impl Slot {
 }
 
 impl Envelope {
+    /// No real link delivers a message twice. Only for this one does the protocol rely on that.
+    pub fn may_repeat(&self) -> bool {
+        let is_strict = |(_, ask): &(_, Ask)| matches!(ask, Ask::Extend { .. });
+        !matches!(&self.body, Body::Request(request) if request.items.iter().any(is_strict))
+    }
+
     pub fn is_request(&self) -> bool {
         matches!(self.body, Body::Request(_) | Body::PeerRequest(_))
     }

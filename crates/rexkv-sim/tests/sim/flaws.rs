@@ -8,13 +8,22 @@ use rexkv_sim::shrink::shrink;
 use rexkv_sim::transcript::Line;
 
 /// Those that random runs meet too rarely for a quick test.
-const SCRIPTED: &[Flaw] =
-    &[Flaw::LateAcks, Flaw::CountsOwnId, Flaw::ReadIgnoresPromises, Flaw::NoFloor];
+const SCRIPTED: &[Flaw] = &[
+    Flaw::LateAcks,
+    Flaw::CountsOwnId,
+    Flaw::ReadIgnoresPromises,
+    Flaw::NoFloor,
+    Flaw::LaxAdoption,
+];
 
 #[test]
 fn random_runs_catch_each_flaw_and_shrink_the_failure() {
     for &flaw in Flaw::ALL.iter().filter(|flaw| !SCRIPTED.contains(flaw)) {
-        let draw = if flaw >= Flaw::AnswersOldEpochs { Plan::draw_epochs } else { Plan::draw };
+        let draw = match flaw {
+            Flaw::LaxWager | Flaw::VoidAtFirstRefusal => Plan::draw_owned,
+            _ if flaw >= Flaw::AnswersOldEpochs => Plan::draw_epochs,
+            _ => Plan::draw,
+        };
         let report = campaign_of(draw, 0..100_000, Some(flaw), 2, |_| {});
         let plan = draw(report.failed_seed.unwrap_or_else(|| panic!("{flaw:?} is missed")));
         assert_eq!(plan.run(None).violation, None, "only the flaw is to blame: {plan}");

@@ -30,6 +30,12 @@ fn crash_vectors_repair_it() {
 }
 
 #[test]
+fn a_wager_never_slips_in_before_a_finished_plain_write() {
+    assert_eq!(endings("lost-wager"), [Broke(NotLinearizable), reads("11")]);
+    assert_eq!(endings("adopted-wager"), [Broke(NotLinearizable), reads("10")]);
+}
+
+#[test]
 fn stale_replicas_must_take_cv_writes() {
     assert_eq!(endings("recovery-deadlock"), [Broke(Stalled), Finished(None)]);
 }

@@ -2,13 +2,13 @@
 //!
 //! A request that was sent can arrive at any later time, at any copy, any number of times or never.
 //! To keep the search finite in practice, its reply arrives at once or never, but for a set number
-//! of replies that arrive at any later time.
+//! of replies that arrive at any later time. An `Extend` arrives at most once, as on a real link.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use foldhash::quality::FixedState;
-use rexkv_proto::client::{Change, Expect, Operation};
+use rexkv_proto::client::{Change, Expect, Habits, Operation};
 use rexkv_proto::message::{Answer, Ask, PeerAnswer, PeerAsk, PeerRequest};
 use rexkv_proto::minutes::Stance;
 use rexkv_proto::replica::{Start, Wish};
@@ -27,12 +27,13 @@ struct Bounds {
     flaw: Option<Flaw>,
     /// Each client's operations, in order.
     clients: Vec<Vec<Operation>>,
-    /// These have run on r1 and r2 before the search begins.
-    past: Vec<Operation>,
+    /// These have run on r1 and r2 before the search begins, each by the client with that number.
+    past: Vec<(usize, Operation)>,
+    habits: Habits,
     /// These happen in this order, each at any moment.
     faults: Vec<Fault>,
     late_replies: usize,
-    /// How often, in all, an outbid update tries again after its back-off.
+    /// How often, in all, a client's wait ends: after a back-off, or before it widens a round.
     retries: usize,
 }
 
@@ -93,14 +94,16 @@ impl Model for Bounds {
     fn init_states(&self) -> Vec<State> {
         let (layout, rules, clients) = (self.layout, Planted(self.flaw), self.clients.len() + 1);
         // Time stands still, so a tombstone must need none to age.
+        let (probe_interval, habits) = (Time::ZERO, self.habits);
         let mut world =
-            World::new(Cast { probe_interval: Time::ZERO, ..Cast::new(layout, rules, clients) });
-        for operation in self.past.iter().cloned() {
-            let submit = Event::Submit { client: clients - 1, operation, deadline: Time::MAX };
+            World::new(Cast { probe_interval, habits, ..Cast::new(layout, rules, clients) });
+        for (client, operation) in self.past.iter().cloned() {
+            let submit = Event::Submit { client, operation, deadline: Time::MAX };
             world.apply(Time::ZERO, &submit).unwrap();
             while let Some(message) = world.outbox.pop() {
                 if message.link().1.index() < 2 {
                     world.deliver(Time::ZERO, message.clone(), message.to).unwrap();
+                    sync(&mut world).unwrap();
                 }
             }
         }
@@ -141,12 +144,13 @@ impl Model for Bounds {
         }
         actions.extend((0..state.replies.len()).map(|reply| Action::Arrive { reply }));
         for (client, operations) in self.clients.iter().enumerate() {
-            let begun = world.calls().all.iter().filter(|call| call.client == client).count();
+            let calls = world.calls().all[self.past.len()..].iter();
+            let begun = calls.filter(|call| call.client == client).count();
             actions.extend(match world.poll_timeout(Node::Client(client)) {
                 None => operations.get(begun).cloned().map(|operation| {
                     Action::Event(Event::Submit { client, operation, deadline: Time::MAX })
                 }),
-                // Time stands still, so only a back-off can end before the first tick.
+                // Time stands still, so only such a wait can end before the first tick.
                 Some(time) => (time < TICK && state.retries < self.retries)
                     .then_some(Action::Event(Event::Timeout(Node::Client(client)))),
             });
@@ -199,10 +203,13 @@ impl State {
     fn take(&mut self, action: Action) -> Result<(), Violation> {
         let ended = self.world.calls().ended.len();
         match action {
-            Action::Deliver { request, to, reply } => {
-                let request = Envelope::clone(&self.network[request].envelope);
+            Action::Deliver { request: index, to, reply } => {
+                let request = Envelope::clone(&self.network[index].envelope);
+                if !request.may_repeat() {
+                    self.network.remove(index);
+                }
                 self.world.deliver(Time::ZERO, request, Node::Replica(to))?;
-                self.sync()?;
+                sync(&mut self.world)?;
                 // A view follows the refusal that it explains.
                 let answer = self.world.outbox.extract_if(.., |sent| !sent.is_request()).last();
                 match (answer.filter(|answer| !is_hint(answer)), reply) {
@@ -240,23 +247,17 @@ impl State {
                 events.iter().try_for_each(|event| self.world.apply(Time::ZERO, event))?;
             }
         }
-        self.sync()?;
+        sync(&mut self.world)?;
         self.post();
         if self.world.calls().ended.len() > ended { self.world.calls().check() } else { Ok(()) }
-    }
-
-    fn sync(&mut self) -> Result<(), Violation> {
-        while let Some(slot) = { self.world.hosts().find(|h| h.wants_sync()).map(|h| h.slot) } {
-            self.world.apply(Time::ZERO, &Event::Sync(slot))?;
-        }
-        Ok(())
     }
 
     /// A request that changes nothing is dropped once its sender has moved on.
     fn post(&mut self) {
         let (world, sent) = (&self.world, &self.world.outbox);
         self.network.retain(|Request { envelope, .. }| {
-            let moved_on = || sent.iter().any(|new| new.from == envelope.from);
+            let moved_on =
+                || sent.iter().any(|new| new.from == envelope.from && !is_one_round(new, envelope));
             let waits = || is_listening(world, envelope.from);
             !is_spent(world, envelope) && (changes_state(envelope) || (waits() && !moved_on()))
         });
@@ -267,6 +268,13 @@ impl State {
             }
         }
     }
+}
+
+fn sync(world: &mut World) -> Result<(), Violation> {
+    while let Some(slot) = { world.hosts().find(|h| h.wants_sync()).map(|h| h.slot) } {
+        world.apply(Time::ZERO, &Event::Sync(slot))?;
+    }
+    Ok(())
 }
 
 fn is_listening(world: &World, node: Node) -> bool {
@@ -296,11 +304,17 @@ fn is_spent(world: &World, request: &Envelope) -> bool {
     has_moved_on && order(to.stance()) >= order(minutes.stance)
 }
 
+/// A round that is widened leaves its first requests standing.
+fn is_one_round(a: &Envelope, b: &Envelope) -> bool {
+    matches!((&a.body, &b.body), (Body::Request(a), Body::Request(b)) if a.items[0].0 == b.items[0].0)
+}
+
 fn changes_state(request: &Envelope) -> bool {
     match &request.body {
-        Body::Request(request) => {
-            !matches!(request.items[0].1, Ask::Read { .. } | Ask::ReadTag { .. })
-        }
+        Body::Request(request) => !matches!(
+            request.items[0].1,
+            Ask::Read { .. } | Ask::Glance { .. } | Ask::ReadTag { .. }
+        ),
         Body::PeerRequest(request) => !matches!(request.ask, PeerAsk::ReadCv | PeerAsk::ReadPreCv),
         Body::Reply(_) | Body::PeerReply(_) | Body::View(_) => {
             unreachable!("replies do not linger")
@@ -353,6 +367,7 @@ impl Bounds {
         };
         let fault = |word: &str| match word {
             "durable" | "volatile" | "hybrid" | "retry" | "late" | "written" | "deleted" => None,
+            "owned" | "thrifty" => None,
             "revive" => Some(Fault::Revive),
             _ if word.starts_with('x') => Some(Fault::Loss(boot(word).0)),
             _ if word.ends_with('!') => Some(Fault::Blink(boot(word).0)),
@@ -360,15 +375,20 @@ impl Bounds {
             "change" => Some(Fault::Change),
             _ => Some(Fault::Boot(word.split('+').map(boot).collect())),
         };
+        let clients: Vec<Vec<Operation>> = clients.split('|').map(operations).collect();
+        let past = |word| match word {
+            "written" => vec![(clients.len(), operation("write"))],
+            "deleted" => ["write", "delete"].map(|word| (clients.len(), operation(word))).into(),
+            "owned" => vec![(0, operation("incr")); 2],
+            _ => Vec::new(),
+        };
+        let asks_few = faults.contains("thrifty");
         Self {
             layout: Layout::new(replicas, mode).unwrap(),
             flaw: None,
-            clients: clients.split('|').map(operations).collect(),
-            past: match (faults.contains("written"), faults.contains("deleted")) {
-                (_, true) => vec![operation("write"), operation("delete")],
-                (true, _) => vec![operation("write")],
-                _ => Vec::new(),
-            },
+            past: faults.split_whitespace().flat_map(past).collect(),
+            clients,
+            habits: Habits { asks_few, large_bytes: if asks_few { 0 } else { u32::MAX } },
             faults: faults.split_whitespace().filter_map(fault).collect(),
             late_replies: faults.matches("late").count(),
             retries: faults.matches("retry").count(),
@@ -414,7 +434,11 @@ fn small_configurations_are_safe() {
     let racing = ["write | read", "write | incr", "incr | read"];
     let other_modes = ["write; durable r1< r2", "write; volatile r1", "write; hybrid r3<"];
     let later = ["write; hybrid r1+r2+r3< revive", "; deleted collect", "; written x3 change"];
-    [&alone[..], &cloned, &racing, &other_modes, &later].concat().into_iter().for_each(assert_safe);
+    let saving = ["incr | write; hybrid owned retry", "read read | write; owned thrifty retry"];
+    [&alone[..], &cloned, &racing, &other_modes, &later, &saving]
+        .concat()
+        .into_iter()
+        .for_each(assert_safe);
 }
 
 #[test]
@@ -429,6 +453,10 @@ fn the_search_catches_planted_flaws() {
     assert_caught("incr; r3", Flaw::UncheckedPrepare);
     assert_caught("incr | cas read", Flaw::FailedCompareSkipsCommit);
     assert_caught("incr | incr; retry", Flaw::RetryAppliesTwice);
+    assert_caught("incr | write; hybrid owned", Flaw::LaxWager);
+    assert_caught("incr | write | read; hybrid owned", Flaw::LaxAdoption);
+    assert_caught("read read | write; owned thrifty", Flaw::IgnoresHeads);
+    assert_caught("incr | write; owned thrifty", Flaw::AnyValueIsKnown);
 }
 
 #[test]
