@@ -89,10 +89,12 @@ tests:
       - {series: 'rexkv_memory_quota_bytes{replica="2"}', values: 100x6}
       - {series: 'rexkv_certificate_expiry_seconds{replica="1"}', values: 2500000x6}
       - {series: 'rexkv_certificate_expiry_seconds{replica="2"}', values: 2700000x6}
+      - {series: 'rexkv_collateral_expiry_seconds{replica="1"}', values: 600000x6}
+      - {series: 'rexkv_collateral_expiry_seconds{replica="2"}', values: 700000x6}
     promql_expr_test:
       - expr: count by (replica) (ALERTS{alertstate="firing"})
         eval_time: 6m
-        exp_samples: [{labels: '{replica="1"}', value: 8}]
+        exp_samples: [{labels: '{replica="1"}', value: 9}]
 
   - name: a change that does not end, and a retired replica that is left running
     interval: 1m

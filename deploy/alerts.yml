@@ -111,6 +111,12 @@ groups:
         annotations:
           summary: Replica {{ $labels.replica }} has used over 80% of its memory_quota.
 
+      - alert: RexkvCollateralExpiresSoon
+        expr: rexkv_collateral_expiry_seconds - time() < 7 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The attestation collateral of {{ $labels.instance }} expires within 7 days.
+
       - alert: RexkvCertificateExpiresSoon
         expr: rexkv_certificate_expiry_seconds - time() < 30 * 86400
         labels: {severity: warning}

@@ -24,6 +24,8 @@ pub struct LocalCluster {
     dir: PathBuf,
     admin: Config,
     children: Vec<Option<Child>>,
+    /// What its replicas attest with.
+    pub platform: Option<TestPlatform>,
 }
 
 /// The smallest layout of a mode that shows what the mode is for.
@@ -38,19 +40,22 @@ pub fn showcase(mode: ModeName) -> Layout {
 }
 
 impl LocalCluster {
-    /// Founds a cluster on free ports, with its files in `dir`. If `attested`, its links carry
-    /// software evidence under a test root.
+    /// Founds a cluster on free ports, with its files in `dir`. If `attested`, its replicas have no
+    /// certificates, and enrol with software evidence under a test root.
     pub async fn create(dir: &Path, layout: Layout, attested: bool) -> Result<Self, Failure> {
         let peers = free_addresses(layout.replicas()).map_err(Failure::usage)?;
         let mut scaffold = Scaffold::new(layout, peers);
-        if attested {
-            let platform = TestPlatform::create(&dir.join("platform")).map_err(Failure::usage)?;
+        let platform = attested.then(|| TestPlatform::create(&dir.join("platform")));
+        let platform = platform.transpose().map_err(Failure::usage)?;
+        if let Some(platform) = &platform {
             let measurement = rexkv_net::random();
-            scaffold.policy = Some(platform.policy_toml(&measurement));
+            (scaffold.policy, scaffold.enrols) = (Some(platform.policy_toml(&measurement)), true);
             scaffold.attestation = Some(platform.attestation_toml(&measurement));
         }
         scaffold.write(dir)?;
-        Self::start(dir).await
+        let mut cluster = Self::start(dir).await?;
+        cluster.platform = platform;
+        Ok(cluster)
     }
 
     /// Starts the replicas whose configs are in `dir`, and returns once all are active. Unless they
@@ -59,7 +64,7 @@ impl LocalCluster {
         let admin = Config::load(&dir.join("admin.toml"))?;
         let resumes = admin.cluster.is_some() && admin.layout()?.disks() > 0;
         let children = admin.peers.ids().map(|_| None).collect();
-        let mut cluster = Self { dir: dir.to_owned(), admin, children };
+        let mut cluster = Self { dir: dir.to_owned(), admin, children, platform: None };
         for id in cluster.ids() {
             cluster.spawn(id)?;
         }

@@ -44,21 +44,24 @@ enum Holder {
     Admin,
 }
 
+/// Checks a client's name too.
+pub fn client_access(name: &str, prefix: OsString, read_only: bool) -> Result<Access, Failure> {
+    let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    if name.is_empty() || !name.chars().all(plain) {
+        return Err(Failure::usage("NAME takes letters, digits, '-', '_' and '.'"));
+    }
+    if prefix.len() > MAX_KEY_BYTES {
+        return Err(Failure::usage("the prefix is longer than the longest key"));
+    }
+    Ok(Access { prefix: prefix.into_encoded_bytes(), may_write: !read_only })
+}
+
 pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let config = options.config()?;
     let (name, role) = match args.holder {
         Holder::Client { name, prefix, read_only } => {
-            let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
-            if name.is_empty() || !name.chars().all(plain) {
-                return Err(Failure::usage("NAME takes letters, digits, '-', '_' and '.'"));
-            }
-            if prefix.len() > MAX_KEY_BYTES {
-                return Err(Failure::usage("the prefix is longer than the longest key"));
-            }
-            (
-                name,
-                Role::Client(Access { prefix: prefix.into_encoded_bytes(), may_write: !read_only }),
-            )
+            let access = client_access(&name, prefix, read_only)?;
+            (name, Role::Client(access))
         }
         Holder::Replica { id } => {
             let id = replica_id(&config, id)?;

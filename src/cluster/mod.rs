@@ -7,6 +7,7 @@ mod collect;
 mod init;
 mod members;
 mod new;
+mod policy;
 mod refill;
 mod reload;
 mod restart;
@@ -41,6 +42,8 @@ pub enum Command {
     Members(members::Args),
     /// Free the memory that deleted keys take
     Collect(collect::Args),
+    /// Admit or revoke an image or a certificate, while the cluster serves
+    Policy(policy::Args),
     /// Save all keys to an encrypted file
     Backup(backup::Args),
     /// Found a new cluster from a backup
@@ -63,6 +66,7 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Revive(args) => block_on(revive::run(options, args)),
         Command::Members(args) => block_on(members::run(options, args)),
         Command::Collect(args) => block_on(collect::run(options, args)),
+        Command::Policy(args) => block_on(policy::run(options, args)),
         Command::Backup(args) => block_on(backup::run(options, args)),
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use rexkv_admin::Scaffold;
-use rexkv_attest::Policy;
 use rexkv_files::read_text;
 use rexkv_net::{Address, Peers};
 use rexkv_proto::bounds::{LayoutError, StaticFaults};
@@ -42,6 +41,9 @@ pub struct Args {
     /// Admit only replicas whose attestation evidence meets this policy
     #[arg(long, value_name = "FILE")]
     policy: Option<PathBuf>,
+    /// Let replicas in on that evidence alone, so that their image holds no secret
+    #[arg(long, requires = "policy")]
+    enrol: bool,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -53,22 +55,24 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let mut scaffold = Scaffold::new(layout, args.peers);
     if let Some(path) = &args.policy {
         let text = read_text(path).map_err(Failure::usage)?;
-        let policy = Policy::from_toml(&text);
-        let policy =
-            policy.map_err(|error| Failure::usage(format!("{}: {error}", path.display())))?;
-        if policy.has_test_root() {
-            note!("warning: the policy trusts a test root, which protects nothing");
+        if super::policy::load(path)?.enrolment_ca().is_some() {
+            return Err(Failure::usage(format!(
+                "{}: its [enrol] table names another cluster's CA; remove it, and pass --enrol",
+                path.display()
+            )));
         }
-        scaffold.policy = Some(text);
+        (scaffold.policy, scaffold.enrols) = (Some(text), args.enrol);
     }
     scaffold.write(&args.dir)?;
 
     let dir = args.dir.display();
     note!("Wrote {dir}: {}.\nClones: {}.", headline(layout), clones(layout));
     revivals(layout).inspect(|revivals| note!("Revival after a power cut: {revivals}."));
-    note!("\nGive host N only ca.pem and replica-N.*, and keep ca.key off them all. Then:");
-    for id in layout.all().iter() {
-        note!("  rexkv serve --config {dir}/replica-{id}.toml");
+    if args.enrol {
+        note!("\nStart the replicas' image on host N with `rexkv serve --id N`. Then:");
+    } else {
+        note!("\nGive host N only ca.pem and replica-N.*, and keep ca.key off them all. Then:");
+        layout.all().iter().for_each(|id| note!("  rexkv serve --config {dir}/replica-{id}.toml"));
     }
     note!("  rexkv init --config {dir}/admin.toml");
     Ok(())

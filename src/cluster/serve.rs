@@ -1,6 +1,7 @@
 //! `rexkv serve`
 
-use rexkv_net::Address;
+use rexkv_net::{Address, Peers};
+use rexkv_proto::MemberId;
 use rexkv_replica::{Server, ServerError};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -12,6 +13,12 @@ pub struct Args {
     /// Listen here, instead of where the config says
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<Address>,
+    /// Which replica this is, if it enrols. One image can then serve for all
+    #[arg(long, value_name = "N", value_parser = member)]
+    id: Option<MemberId>,
+    /// Use these addresses, instead of the config's `peers`
+    #[arg(long, value_name = "HOST:PORT,...")]
+    peers: Option<Peers>,
     #[command(flatten)]
     service: Service,
 }
@@ -20,6 +27,9 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
     args.service.start();
     let mut config = options.config()?;
     config.replica.listen = args.listen.or(config.replica.listen);
+    config.replica.id = args.id.or(config.replica.id);
+    config.has_given_peers = args.peers.is_some();
+    config.peers = args.peers.unwrap_or(config.peers);
     config.replica.http = args.service.http.or(config.replica.http);
     block_on_threads(config.replica.threads, async {
         // By default SIGHUP kills, and a replica that dies loses its memory.
@@ -34,6 +44,10 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
         });
         server.run(Box::pin(shutdown)).await.map_err(failure)
     })
+}
+
+fn member(text: &str) -> Result<MemberId, &'static str> {
+    text.parse().ok().and_then(MemberId::new).ok_or("a replica's id is a number from 1 up")
 }
 
 /// A supervisor starts the replica again after the first of these, and gives up after the second.

@@ -1,4 +1,4 @@
-//! What `members` and `collect` share: a cluster that has epochs, and wishes for its next one.
+//! What `members`, `collect` and `policy` share: a cluster that has epochs, and wishes for its next one.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -166,7 +166,7 @@ async fn time_attestation(config: &Path) -> Result<Option<f64>, Failure> {
             let dialed = endpoint.dial(id).await.ok()?;
             let charter = endpoint.recognise(dialed.welcome.record.as_ref()?, false).ok()?;
             let began = Instant::now();
-            endpoint.verify(&dialed, &charter).await.ok()?.map(|_| began.elapsed())
+            endpoint.verify(&dialed, &charter).await.ok()?.claims.map(|_| began.elapsed())
         };
         longest = longest.max(timing.await);
     }

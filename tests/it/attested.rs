@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use rexkv_attest::{Amendment, TestPlatform};
-use rexkv_net::wire::{Admin, ToReplica, Welcome};
+use rexkv_attest::{Amendment, Attester, TestPlatform};
+use rexkv_net::wire::{Admin, ToReplica, Welcome, Wire};
 use rexkv_net::{Charter, Endpoint, Preload};
 use rexkv_proto::Genesis;
 use tempfile::TempDir;
@@ -95,7 +95,7 @@ fn a_replica_with_other_evidence_or_none_counts_in_no_quorum() {
         assert!(!attested.cluster.log(3).contains("active in incarnation 1"));
     }
     attested.cluster.kill(3);
-    let _replay = attested.cluster.stand_in(3, Ok(recorded));
+    let _replay = attested.cluster.stand_in_on(Wire::V2, 3, Ok(recorded));
     attested.assert_third_is_shut_out("`binding`");
 }
 
@@ -183,9 +183,10 @@ fn a_replica_that_holds_a_backup_takes_its_record_from_the_admin_alone() {
 
 #[test]
 fn attest_prints_claims_and_names_the_rule_that_fails() {
-    let Attested { cluster, dir: _dir, .. } = Attested::started();
+    let Attested { cluster, platform, dir: _dir } = Attested::configured();
     let (file, policy) = (cluster.file("evidence"), cluster.file("policy.toml"));
-    let evidence = cluster.welcome(1).evidence.unwrap();
+    let attester = Attester::new(&platform.provider_config(&OLD), None).unwrap();
+    let evidence = attester.envelope(&attester.report(&[1; 64]).unwrap(), None).unwrap();
     fs::write(&file, &evidence).unwrap();
     rexkv(&["attest", "inspect", &file]).exits(0).says(&hex::encode(OLD)).says("unverified");
     let verify = |flags: &[&str]| {

@@ -29,7 +29,11 @@ fn it_runs_in_every_mode() {
     rexkv(&["demo", "--mode", "rex"]).exits(0).says("recovered from its peers");
     rexkv(&["demo", "--mode", "durable"]).exits(0).says("put the old copy back");
     rexkv(&["demo", "--mode", "volatile"]).exits(0).says("answers no reads");
-    rexkv(&["demo", "--attested"]).exits(0).says("attested").says("every byte matches");
+    rexkv(&["demo", "--attested"])
+        .exits(0)
+        .says("every byte matches")
+        .says("got its key again")
+        .says("one bit altered was refused: attestation rule `measurement`");
 }
 
 #[test]

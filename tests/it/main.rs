@@ -10,6 +10,7 @@ mod counters;
 mod demo;
 mod dev;
 mod disk;
+mod enrolment;
 mod faults;
 mod field_reports;
 mod fuzz;

@@ -111,7 +111,8 @@ fn siblings(admin: &Config) -> Result<Vec<Config>, AdminError> {
     paths.retain(|path| path.extension().is_some_and(|end| end == "toml") || is_admin(path));
     paths.sort();
     let configs = paths.iter().filter_map(|path| Config::load(path).ok());
-    Ok(configs.filter(|config| config.ca == admin.ca).collect())
+    // A config that enrols is part of an image, which an edit would change.
+    Ok(configs.filter(|config| config.ca == admin.ca && config.cert.is_some()).collect())
 }
 
 fn edit(config: &Config, change: impl FnOnce(&mut DocumentMut)) -> Result<(), ConfigError> {

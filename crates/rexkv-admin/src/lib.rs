@@ -13,7 +13,7 @@ pub use self::configs::{add_storage, list_members, pin_configs};
 pub use self::init::{Founding, Init};
 pub use self::orders::order;
 pub use self::salvage::Salvage;
-pub use self::scaffold::{Scaffold, free_addresses, issue, write_newcomer};
+pub use self::scaffold::{Scaffold, free_addresses, issue, peers_line, write_newcomer};
 pub use self::survey::{Contact, Sighting, Survey, contact};
 
 /// Sorted by what the admin can do about it.

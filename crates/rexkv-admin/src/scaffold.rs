@@ -10,7 +10,7 @@ use rexkv_files::{in_file, parent, read_text, write_new};
 use rexkv_net::config::Bytes;
 use rexkv_net::pki::{Authority, DAY, DEFAULT_DAYS, Issued};
 use rexkv_net::{Address, Config, Peers, Role, random};
-use rexkv_proto::{Access, Layout, MemberId, Mode};
+use rexkv_proto::{Access, Layout, MemberId, Mode, ReplicaSet};
 use zeroize::Zeroizing;
 
 use crate::{AdminError, configs};
@@ -33,6 +33,8 @@ pub struct Scaffold {
     pub policy: Option<String>,
     /// An `[attestation]` table for every replica.
     pub attestation: Option<String>,
+    /// The replicas have no certificates, and without `attestation` no files. It takes a policy.
+    pub enrols: bool,
 }
 
 /// Files that are created together or not at all.
@@ -41,7 +43,7 @@ struct Files(Vec<(String, Zeroizing<Vec<u8>>, u32)>);
 
 impl Scaffold {
     pub fn new(layout: Layout, peers: Vec<Address>) -> Self {
-        Self { layout, peers, policy: None, attestation: None }
+        Self { layout, peers, policy: None, attestation: None, enrols: false }
     }
 
     /// Overwrites nothing: if any of the files exists, none is written.
@@ -50,13 +52,28 @@ impl Scaffold {
         let peers = Peers::founders(&self.peers).map_err(AdminError::Usage)?;
         let expires = SystemTime::now() + DAY * DEFAULT_DAYS;
         let mut files = Files::default();
+        if let Some(policy) = &self.policy {
+            let table = format!(
+                "\n# Replicas need no certificate. This CA vouches for admins, and for clients that have one.\n\
+                 [enrol]\nca = \"\"\"\n{}\"\"\"\n",
+                ca.certificate
+            );
+            files.text("policy.toml", policy.clone() + if self.enrols { &table } else { "" });
+        }
         files.identity("ca", ca);
+        let has_files = !self.enrols || self.attestation.is_some();
+        let replicas = if has_files { self.layout.all() } else { ReplicaSet::EMPTY };
         let mut add = |name: &str, role: Role, intro: &str, tables: String| {
+            if let (true, Role::Replica(id)) = (self.enrols, &role) {
+                let tables = tables.replace("[replica]\n", &format!("[replica]\nid = {id}\n"));
+                files.text(&format!("{name}.toml"), peers_line(&peers) + &tables);
+                return Ok(());
+            }
             files.identity(name, authority.issue(&role, expires).map_err(AdminError::usage)?);
             files.text(&format!("{name}.toml"), common(intro, name, &peers) + &tables);
             Ok::<_, AdminError>(())
         };
-        for id in self.layout.all().iter() {
+        for id in replicas.iter() {
             let (address, has_disk, id) =
                 (&self.peers[id.index()], self.layout.has_disk(id), id.into());
             let tables = replica_table(id, address, "1 GiB", has_disk) + &self.attestation_table();
@@ -66,11 +83,8 @@ impl Scaffold {
         let intro = "A client for all keys. `rexkv cert client` makes one for a prefix.";
         add("client", Role::Client(Access::FULL), intro, String::new())?;
 
-        for id in self.layout.all().iter().filter(|&id| self.layout.has_disk(id)) {
+        for id in replicas.iter().filter(|&id| self.layout.has_disk(id)) {
             files.seal(id.into());
-        }
-        if let Some(policy) = &self.policy {
-            files.text("policy.toml", policy.clone());
         }
         files.write(folder)
     }
@@ -180,7 +194,7 @@ pub fn free_addresses(count: usize) -> io::Result<Vec<Address>> {
 
 fn certify(admin: &Config, ca_key: &Path, role: &Role, days: u32) -> Result<Issued, AdminError> {
     let key = Zeroizing::new(read_text(ca_key).map_err(AdminError::usage)?);
-    let ca = read_text(&admin.ca).map_err(AdminError::usage)?;
+    let ca = read_text(admin.ca()?).map_err(AdminError::usage)?;
     let authority = Authority::from_pem(&ca, &key)
         .map_err(|error| AdminError::Usage(format!("{}: {error}", ca_key.display())))?;
     authority.issue(role, SystemTime::now() + DAY * days).map_err(AdminError::usage)
@@ -188,7 +202,8 @@ fn certify(admin: &Config, ca_key: &Path, role: &Role, days: u32) -> Result<Issu
 
 /// The start of a config for the admin's cluster.
 fn pinned(admin: &Config, intro: &str, name: &str, peers: &Peers) -> String {
-    let ca = admin.ca.strip_prefix(parent(&admin.path)).unwrap_or(&admin.ca).display().to_string();
+    let ca = admin.ca.as_deref().unwrap_or(Path::new("ca.pem"));
+    let ca = ca.strip_prefix(parent(&admin.path)).unwrap_or(ca).display().to_string();
     let mut text =
         common(intro, name, peers).replace("\"ca.pem\"", &toml_edit::Value::from(ca).to_string());
     if let Some(id) = admin.cluster {
@@ -226,15 +241,19 @@ fn replica_table(id: MemberId, address: &Address, quota: &str, has_disk: bool) -
 
 fn common(intro: &str, name: &str, peers: &Peers) -> String {
     let comment = PEERS_COMMENT[usize::from(!peers.are_founders())];
-    let peers: Vec<String> = peers.entries().map(|peer| format!("\"{peer}\"")).collect();
     format!(
         "# {intro}\n# Paths are relative to this file.\n\n\
-         {comment}\n\
-         peers = [{}]\n\n\
+         {comment}\n{}\n\
          # The CA to trust, and this process's own certificate and key.\n\
          ca = \"ca.pem\"\ncert = \"{name}.pem\"\nkey = \"{name}.key\"\n",
-        peers.join(", ")
+        peers_line(peers)
     )
+}
+
+/// The `peers` setting of a config.
+pub fn peers_line(peers: &Peers) -> String {
+    let entries: Vec<String> = peers.entries().map(|peer| format!("\"{peer}\"")).collect();
+    format!("peers = [{}]\n", entries.join(", "))
 }
 
 impl Files {

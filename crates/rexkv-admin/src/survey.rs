@@ -46,6 +46,8 @@ pub struct Contact {
     pub claims: Option<Claims>,
     /// Whether the replica is in the cluster, and attested if the cluster demands it.
     pub member: bool,
+    /// It has shown neither a certificate nor a cluster whose policy could judge its evidence.
+    pub is_stranger: bool,
     pub nonce: BootNonce,
 }
 
@@ -54,12 +56,13 @@ pub async fn contact(endpoint: &Endpoint, id: MemberId) -> Result<Contact, LinkE
     let (mut claims, member) = (None, dialed.welcome.record.is_some());
     if let Some(record) = &dialed.welcome.record {
         let charter = endpoint.recognise(record, false)?;
-        claims = endpoint.verify(&dialed, &charter).await?;
+        let pass = endpoint.verify(&dialed, &charter).await?;
         endpoint.join(&charter)?;
         dialed.view.iter().for_each(|view| endpoint.learn(view.clone()));
+        claims = pass.claims;
     }
-    let nonce = dialed.welcome.nonce;
-    Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member, nonce })
+    let (nonce, is_stranger) = (dialed.welcome.nonce, !member && dialed.is_enrolled());
+    Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member, is_stranger, nonce })
 }
 
 impl Sighting {
@@ -70,8 +73,13 @@ impl Sighting {
         patience: Duration,
     ) -> (Self, Option<Link>) {
         let asking = async {
-            let Contact { mut link, claims, member, nonce } = contact(endpoint, id).await?;
+            let Contact { mut link, claims, member, is_stranger, nonce } =
+                contact(endpoint, id).await?;
             let mut status = link.status().await?;
+            if is_stranger {
+                let detail = "it is in no cluster, so its evidence has not been checked".into();
+                status = Status { detail, pin: status.pin, ..Status::default() };
+            }
             if !member && status.state != State::Damaged {
                 // It may have joined since its welcome, but that has not been checked.
                 status.state = State::WaitingForInit;

@@ -46,7 +46,7 @@ pub fn name(text: &str) -> Result<String, String> {
     valid.then(|| text.into()).ok_or("a name is 1 to 128 letters, digits, '.', '_' or '-'".into())
 }
 
-fn classify(error: rexkv_client::Error) -> AnchorError {
+pub fn classify(error: rexkv_client::Error) -> AnchorError {
     match error.kind() {
         ErrorKind::OutcomeUnknown => AnchorError::Unknown(error.to_string()),
         ErrorKind::Unavailable | ErrorKind::Full => AnchorError::Unavailable(error.to_string()),

@@ -1,4 +1,4 @@
-//! What a piece of evidence is about: one end of one connection.
+//! What a piece of evidence is about: a process, or in wire version 1 one end of one connection.
 
 use aws_lc_rs::digest::SHA512;
 
@@ -22,8 +22,34 @@ pub struct Binding {
 pub enum Role {
     /// The replica that accepted the connection.
     Accepting = 1,
-    /// The replica that dialled.
+    /// The process that dialled.
     Dialling = 2,
+}
+
+/// What a process has the hardware sign, once, together with a key that it keeps in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Subject {
+    pub party: Party,
+    pub boot_nonce: [u8; 16],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Party {
+    /// With its id. It may be in no cluster yet, and then keeps to the first that it joins.
+    Replica(u64),
+    /// With the id of the cluster that it is pinned to.
+    Client([u8; 32]),
+}
+
+impl Subject {
+    pub(crate) fn report_data(&self, public_key: &[u8; 32]) -> [u8; 64] {
+        // The first byte fixes the length of the rest.
+        let party = match self.party {
+            Party::Replica(id) => [&[1], &id.to_le_bytes()[..]].concat(),
+            Party::Client(cluster) => [&[2], &cluster[..]].concat(),
+        };
+        hash(&SHA512, &[PROCESS_LABEL, &party, &self.boot_nonce, public_key].concat())
+    }
 }
 
 impl Binding {
@@ -36,3 +62,4 @@ impl Binding {
 }
 
 const LABEL: &[u8] = b"rexkv attested link v1\0";
+const PROCESS_LABEL: &[u8] = b"rexkv attested process v1\0";

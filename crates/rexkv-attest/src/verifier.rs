@@ -1,4 +1,4 @@
-//! Judging peers by the newest policy that this process has seen.
+//! The newest policy for replicas that this process has seen.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::SystemTime;
@@ -7,16 +7,23 @@ use crate::amendment::Amendment;
 use crate::binding::Binding;
 use crate::claims::Claims;
 use crate::error::{Rejection, Rule};
-use crate::evidence::Evidence;
 use crate::policy::Policy;
+use crate::process::Presented;
+use crate::verdicts::Verdicts;
 
-/// Checks the evidence of one cluster's replicas. Share one among all connections, so that an
-/// amendment learnt on any of them applies to the rest.
+/// Share one among all connections, so that an amendment learnt on any of them applies to the rest.
 #[derive(Debug)]
 pub struct Verifier {
     cluster_id: [u8; 32],
     amendment_key: Option<[u8; 32]>,
     in_force: Mutex<InForce>,
+}
+
+/// One policy, with the amendment that brought it unless it is that of genesis.
+#[derive(Debug, Clone)]
+pub struct InForce {
+    pub policy: Arc<Policy>,
+    pub amendment: Option<Arc<Amendment>>,
 }
 
 impl Verifier {
@@ -25,13 +32,12 @@ impl Verifier {
         Self {
             cluster_id,
             amendment_key: policy.amendment_key(),
-            in_force: Mutex::new(InForce { serial: 0, policy: Arc::new(policy) }),
+            in_force: Mutex::new(InForce { policy: Arc::new(policy), amendment: None }),
         }
     }
 
-    /// Puts a valid amendment in force if its serial is the highest so far. A valid older one is no
-    /// error, since replicas get amendments one at a time.
-    pub fn learn(&self, amendment: &Amendment) -> Result<(), Rejection> {
+    /// Whether the amendment is valid for this cluster.
+    pub fn check(&self, amendment: &Amendment) -> Result<(), Rejection> {
         let serial = amendment.serial();
         let refuse = |why: &str| Err(Rule::Amendment.fails(format!("amendment {serial} {why}")));
         let Some(key) = &self.amendment_key else {
@@ -43,54 +49,69 @@ impl Verifier {
         if !amendment.is_signed_by(key) {
             return refuse("was altered, or not signed by the genesis policy's amendment_key");
         }
-        let mut in_force = self.in_force();
-        if serial > in_force.serial {
-            *in_force = InForce { serial, policy: Arc::new(amendment.policy().clone()) };
+        Ok(())
+    }
+
+    /// Puts a valid amendment in force if its serial is the highest so far. A valid older one is no
+    /// error, since replicas get amendments one at a time.
+    pub fn learn(&self, amendment: &Amendment) -> Result<(), Rejection> {
+        if self.in_force().amendment.as_deref() == Some(amendment) {
+            return Ok(());
+        }
+        self.check(amendment)?;
+        let mut in_force = self.lock();
+        if amendment.serial() > in_force.serial() {
+            *in_force = InForce::from(amendment.clone());
         }
         Ok(())
     }
 
-    /// The serial of the amendment in force, or 0 for the genesis policy.
+    pub fn in_force(&self) -> InForce {
+        self.lock().clone()
+    }
+
+    /// See [`InForce::serial`].
     pub fn serial(&self) -> u64 {
-        self.in_force().serial
+        self.lock().serial()
     }
 
-    /// The policy in force.
     pub fn policy(&self) -> Arc<Policy> {
-        Arc::clone(&self.in_force().policy)
+        self.in_force().policy
     }
 
-    /// Learns the envelope's amendment, then judges its evidence by the policy in force.
-    ///
-    /// This does no I/O but takes milliseconds of processor time, so call it on a blocking thread.
-    /// The limits on an envelope's size and on its chains bound the work.
+    /// Learns the amendment in an envelope of wire version 1, and then judges its evidence.
     pub fn verify(
         &self,
         envelope: &[u8],
         binding: &Binding,
         now: SystemTime,
     ) -> Result<Claims, Rejection> {
-        let evidence = Evidence::from_envelope(envelope)?;
-        // An amendment stands on its own signature, whoever delivers it.
-        if let Some(amendment) = evidence.amendment() {
-            self.learn(amendment)?;
-        }
-        let claims = evidence.verify(&self.policy(), now)?;
-        if claims.report_data != binding.report_data() {
-            let detail = "the evidence was made for another connection, role, replica or boot";
-            return Err(Rule::Binding.fails(detail));
-        }
-        Ok(claims)
+        let presented = Presented::bound_to(envelope, binding.report_data())?;
+        Verdicts::default().judge(&presented, &self.hear(&presented)?.policy, now)
     }
 
-    fn in_force(&self) -> MutexGuard<'_, InForce> {
+    /// Learns the amendment that has come with some evidence. It stands on its own signature,
+    /// whoever delivers it.
+    pub fn hear(&self, presented: &Presented) -> Result<InForce, Rejection> {
+        presented.evidence.amendment().map_or(Ok(()), |amendment| self.learn(amendment))?;
+        Ok(self.in_force())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, InForce> {
         // The value is only ever replaced whole, so a panic cannot leave it half changed.
         self.in_force.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-#[derive(Debug)]
-struct InForce {
-    serial: u64,
-    policy: Arc<Policy>,
+impl InForce {
+    /// The serial of the amendment, or 0 for the genesis policy.
+    pub fn serial(&self) -> u64 {
+        self.amendment.as_ref().map_or(0, |amendment| amendment.serial())
+    }
+}
+
+impl From<Amendment> for InForce {
+    fn from(amendment: Amendment) -> Self {
+        Self { policy: Arc::new(amendment.policy().clone()), amendment: Some(Arc::new(amendment)) }
+    }
 }

@@ -29,10 +29,12 @@ impl Client {
     /// Reads a config file and starts to connect, in tasks on the current Tokio runtime.
     ///
     /// It does not wait for the cluster. Links come up, and come back, in the background, and each
-    /// operation waits for a quorum until its timeout.
+    /// operation waits for a quorum until its timeout. Only a client that enrols, with no
+    /// certificate, waits here for one replica to admit it, for up to 15 s.
     pub async fn connect(config_file: impl AsRef<Path>) -> Result<Self, Error> {
         let driver = Config::load(config_file.as_ref()).and_then(|config| Driver::start(&config));
         let driver = driver.map_err(|error| Error::new(ErrorKind::Config, error))?;
+        driver.enrol().await?;
         Ok(Self { driver: Arc::new(driver), timeout: DEFAULT_TIMEOUT })
     }
 
@@ -42,9 +44,15 @@ impl Client {
         Self { driver: self.driver.clone(), timeout }
     }
 
-    /// The prefix of the keys that this client's certificate lets it use.
+    /// The prefix of the keys that this client's certificate or image lets it use.
     pub fn prefix(&self) -> &[u8] {
         &self.driver.access().prefix
+    }
+
+    /// For rexkv's own use, and no part of the API.
+    #[doc(hidden)]
+    pub fn may_write(&self) -> bool {
+        self.driver.access().may_write
     }
 
     /// The latest value, or `None` if the key does not exist. It never means "cannot tell".

@@ -138,7 +138,8 @@ impl Gateway {
         // The library does not show its certificate's rights or expiry.
         let config = Config::load(&settings.config)?;
         let identity = Endpoint::new(&config)?;
-        let access = identity.role().access().ok_or_else(|| config.error("not a client's"))?;
+        let access =
+            rexkv_proto::Access { prefix: client.prefix().into(), may_write: client.may_write() };
         let (max_connections, max_refusals) =
             descriptors::share_out(settings.max_connections as usize, config.peers.count());
         let shared = Arc::new(Shared {

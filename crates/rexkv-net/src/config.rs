@@ -20,9 +20,10 @@ pub struct Config {
     /// The pin.
     pub cluster: Option<ClusterId>,
     pub peers: Peers,
-    pub ca: PathBuf,
-    pub cert: PathBuf,
-    pub key: PathBuf,
+    pub ca: Option<PathBuf>,
+    /// A process without these two enrols by its evidence.
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
     pub amendment: Option<PathBuf>,
     /// A client refuses a `hybrid` cluster that has been revived more often than this.
     pub max_revivals: Option<u64>,
@@ -30,11 +31,16 @@ pub struct Config {
     pub replica: ReplicaSettings,
     pub attestation: Option<ProviderConfig>,
     pub init: Option<InitSettings>,
+    /// Whether `peers` has come from the command line, so that a reload leaves it alone.
+    #[serde(skip)]
+    pub has_given_peers: bool,
 }
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct ReplicaSettings {
+    /// Which replica this is, if it has no certificate to say so.
+    pub id: Option<MemberId>,
     pub listen: Option<Address>,
     pub http: Option<Address>,
     pub memory_quota: Bytes,
@@ -90,12 +96,27 @@ impl Config {
         let optional = config.amendment.iter_mut().chain(policy);
         let storage =
             config.replica.data_dir.iter_mut().chain(&mut config.replica.sealing_key_file);
-        let required = [&mut config.ca, &mut config.cert, &mut config.key];
-        for file in required.into_iter().chain(optional).chain(storage) {
+        let identity = [&mut config.ca, &mut config.cert, &mut config.key];
+        for file in identity.into_iter().flatten().chain(optional).chain(storage) {
             *file = base.join(&file);
         }
         config.attestation.iter_mut().for_each(|provider| provider.resolve_paths(base));
         Ok(config)
+    }
+
+    /// The file as it is now, with what the command line has put over it.
+    pub fn reread(&self) -> Result<Self, ConfigError> {
+        let mut config = Self::load(&self.path)?;
+        config.replica.id = self.replica.id.filter(|_| config.cert.is_none());
+        if self.has_given_peers {
+            config.peers = self.peers.clone();
+        }
+        Ok(config)
+    }
+
+    /// The CA's file, for commands that issue certificates.
+    pub fn ca(&self) -> Result<&Path, ConfigError> {
+        self.ca.as_deref().ok_or_else(|| self.error("it names no `ca`; use admin.toml"))
     }
 
     /// The founders, for a config that lists them.
@@ -110,7 +131,8 @@ impl Config {
     /// Loopback, unless the config names another address to listen on.
     pub fn listen_address(&self, id: MemberId) -> Result<Address, ConfigError> {
         let own = self.peers.get(id).ok_or_else(|| {
-            self.error(format!("the certificate is for replica {id}, which `peers` does not list"))
+            let which = if self.cert.is_some() { "the certificate" } else { "the `id`" };
+            self.error(format!("{which} is for replica {id}, which `peers` does not list"))
         })?;
         Ok(match &self.replica.listen {
             Some(listen) => listen.clone(),
@@ -157,7 +179,11 @@ impl Config {
         let replica = &self.replica;
         let keys = usize::from(replica.sealing_key_file.is_some())
             + usize::from(replica.sealing_key_command.is_some());
-        if keys != usize::from(replica.data_dir.is_some()) {
+        if self.cert.is_some() != self.key.is_some() || (self.cert.is_some() && self.ca.is_none()) {
+            Err("`cert`, `key` and `ca` go together")
+        } else if self.cert.is_none() && self.attestation.is_none() {
+            Err("it needs `ca`, `cert` and `key`, or an [attestation] table to enrol with")
+        } else if keys != usize::from(replica.data_dir.is_some()) {
             Err("`data_dir` goes with exactly one of `sealing_key_file` and `sealing_key_command`")
         } else if replica.sealing_key_command.as_ref().is_some_and(Vec::is_empty) {
             Err("`sealing_key_command` names no program")
@@ -175,6 +201,7 @@ impl Config {
 impl Default for ReplicaSettings {
     fn default() -> Self {
         Self {
+            id: None,
             listen: None,
             http: None,
             memory_quota: Bytes(1 << 30),

@@ -4,6 +4,7 @@
 //! A [`Config`] becomes an [`Endpoint`], which dials and accepts [`Link`]s that carry the messages
 //! of [`wire`].
 
+mod admissions;
 mod charter;
 pub mod config;
 mod endpoint;
@@ -13,14 +14,17 @@ pub mod pki;
 mod role;
 pub mod status;
 mod tls;
+mod trust;
 pub mod wire;
 
+pub use admissions::{Admissions, Fingerprint, Image};
 pub use charter::{Charter, CharterError, ClusterId, Preload};
 pub use config::{Config, ConfigError};
-pub use endpoint::{Accepted, Backoff, Connected, Dialed, Endpoint, Link, LinkError};
+pub use endpoint::{Accepted, Backoff, Connected, Credentials, Dialed, Endpoint, Link, LinkError};
 pub use peers::{Address, Peers};
 pub use role::Role;
 pub use tls::{load_certificates, load_key, load_roots, provider};
+pub use trust::{Pass, Proof, Trust};
 
 /// Bytes from the crypto provider's generator.
 pub fn random<const N: usize>() -> [u8; N] {

@@ -109,6 +109,16 @@ impl Address {
     }
 }
 
+/// The entries of `peers`, with commas between them.
+impl FromStr for Peers {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let listed = text.split(',').map(|entry| Listed::try_from(entry.to_owned()));
+        listed.collect::<Result<Vec<_>, _>>()?.try_into()
+    }
+}
+
 impl FromStr for Address {
     type Err = String;
 

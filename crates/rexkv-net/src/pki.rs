@@ -7,8 +7,9 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
 };
-use rustls::pki_types::CertificateDer;
+use rexkv_proto::MemberId;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use zeroize::Zeroizing;
 
 use crate::Role;
@@ -70,6 +71,16 @@ impl Authority {
         let certificate = params.signed_by(&key, &self.issuer)?.pem();
         Ok(Issued { certificate, key: key.serialize_pem().into() })
     }
+}
+
+/// A key that exists only in memory, and a certificate that merely says what it claims to be.
+pub(crate) fn self_made(
+    replica: Option<MemberId>,
+) -> Result<(CertificateDer<'static>, PrivateKeyDer<'static>), PkiError> {
+    let mut params = params("rexkv", SystemTime::now() + DAY * 10 * DEFAULT_DAYS);
+    params.subject_alt_names = vec![SanType::URI(Role::enrolling(replica).try_into()?)];
+    let key = KeyPair::generate()?;
+    Ok((params.self_signed(&key)?.der().clone(), PrivateKeyDer::Pkcs8(key.serialize_der().into())))
 }
 
 fn params(name: &str, expires: SystemTime) -> CertificateParams {

@@ -14,14 +14,19 @@ pub enum Role {
     Replica(MemberId),
     Admin,
     Client(Access),
+    /// A client that enrols. The replicas find its rights from its evidence.
+    Applicant,
 }
 
 const SCHEME: &str = "rexkv:";
+/// Begins the role in a certificate that a process has made for itself, and that proves nothing.
+const ENROLLED: &str = "rexkv:enrolled:";
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b':');
 
 impl Role {
-    pub fn of_certificate(der: &[u8]) -> Result<Self, String> {
+    /// Also returns whether the certificate is a process's own making.
+    pub fn of_certificate(der: &[u8]) -> Result<(Self, bool), String> {
         let (_, certificate) =
             x509_parser::parse_x509_certificate(der).map_err(|error| error.to_string())?;
         let names = certificate.subject_alternative_name().map_err(|error| error.to_string())?;
@@ -31,7 +36,14 @@ impl Role {
             _ => None,
         });
         match (roles.next(), roles.next()) {
-            (Some(uri), None) => uri.parse(),
+            (Some(uri), None) => match uri.strip_prefix(ENROLLED) {
+                None => Ok((uri.parse()?, false)),
+                Some("client") => Ok((Self::Applicant, true)),
+                Some(rest) => match format!("{SCHEME}{rest}").parse()? {
+                    role @ Self::Replica(_) => Ok((role, true)),
+                    role => Err(format!("{role} cannot enrol, and needs a certificate")),
+                },
+            },
             (None, _) => Err("the certificate names no role: it needs a subject alternative name \
                               such as URI:rexkv:client:rw:PREFIX"
                 .into()),
@@ -39,10 +51,15 @@ impl Role {
         }
     }
 
+    /// What a replica with this id, or else a client, writes in the certificate that it enrols with.
+    pub(crate) fn enrolling(replica: Option<MemberId>) -> String {
+        replica.map_or_else(|| Self::Applicant.to_string(), |id| format!("{ENROLLED}replica:{id}"))
+    }
+
     /// The keys that this role may use. A replica has none: it speaks only as a peer.
     pub fn access(&self) -> Option<Access> {
         match self {
-            Self::Replica(_) => None,
+            Self::Replica(_) | Self::Applicant => None,
             Self::Admin => Some(Access::FULL),
             Self::Client(access) => Some(access.clone()),
         }
@@ -73,6 +90,7 @@ impl fmt::Display for Role {
         match self {
             Self::Replica(id) => write!(f, "{SCHEME}replica:{id}"),
             Self::Admin => write!(f, "{SCHEME}admin"),
+            Self::Applicant => write!(f, "{ENROLLED}client"),
             Self::Client(Access { prefix, may_write }) => {
                 let rights = if *may_write { "rw" } else { "ro" };
                 write!(f, "{SCHEME}client:{rights}:{}", percent_encode(prefix, ESCAPED))

@@ -42,6 +42,10 @@ pub struct Status {
     pub is_collecting_decided: bool,
     /// Whether a replica has served a client that an epoch would lock out.
     pub has_old_clients: bool,
+    /// The version of the terms in its epoch.
+    pub policy_version: u64,
+    /// When its collateral expires, in seconds since 1970.
+    pub collateral_expiry: Option<i64>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -9,30 +9,43 @@ use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore,
-    ServerConfig, SignatureScheme,
+    AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName,
+    Error, RootCertStore, ServerConfig, SignatureScheme,
 };
 use zeroize::Zeroizing;
 
 use crate::wire::VERSIONS;
-use crate::{Config, ConfigError, Role};
+use crate::{Config, ConfigError, Fingerprint, Role, pki};
 use rexkv_files::read_text;
 
 #[derive(Debug)]
 pub(crate) struct Tls {
-    pub role: Role,
+    pub own: Shown,
+    pub has_ca: bool,
     pub client: Arc<ClientConfig>,
     pub server: Arc<ServerConfig>,
     /// When this process's own certificate expires, in seconds since 1970.
     pub expires: i64,
 }
 
-/// Checks the chain and leaves the name alone: replicas move, and the role says who one is.
+/// A certificate whose key its sender holds. [`Trust`](crate::Trust) says what that is worth.
+#[derive(Debug, Clone)]
+pub struct Shown {
+    pub(crate) role: Role,
+    /// The sender has made the certificate itself.
+    pub(crate) is_enrolled: bool,
+    pub(crate) key: Fingerprint,
+    chain: Vec<CertificateDer<'static>>,
+}
+
+/// Checks a chain against the config's CA, and leaves the name alone: replicas move, and the role
+/// says who one is. With no CA, or a certificate that claims none, it checks only the key.
 #[derive(Debug)]
 struct ChainVerifier {
-    roots: Arc<RootCertStore>,
+    ca: Option<(Arc<RootCertStore>, Arc<dyn ClientCertVerifier>)>,
     provider: Arc<CryptoProvider>,
 }
 
@@ -69,29 +82,43 @@ fn read_pem(path: &Path) -> Result<Zeroizing<Vec<u8>>, ConfigError> {
 
 impl Tls {
     pub fn load(config: &Config) -> Result<Self, ConfigError> {
-        let (roots, chain) = (load_roots(&config.ca)?, load_certificates(&config.cert)?);
-        let key = load_key(&config.key)?;
-        let role = Role::of_certificate(&chain[0]);
-        let role = role.map_err(|error| ConfigError::in_file(&config.cert, error))?;
+        let (chain, key) = match (&config.cert, &config.key) {
+            (Some(cert), Some(key)) => (load_certificates(cert)?, load_key(key)?),
+            _ => {
+                let (certificate, key) =
+                    pki::self_made(config.replica.id).map_err(|error| config.error(error))?;
+                (vec![certificate], key)
+            }
+        };
+        let [cert_file, key_file] =
+            [&config.cert, &config.key].map(|file| file.as_ref().unwrap_or(&config.path));
+        let own = Shown::of(&chain).map_err(|error| ConfigError::in_file(cert_file, error))?;
+        if config.replica.id.is_some_and(|id| own.role != Role::Replica(id)) {
+            return Err(
+                config.error(format!("the `id` is not that of its certificate, {}", own.role))
+            );
+        }
         let expires = x509_parser::parse_x509_certificate(&chain[0])
             .map_or(0, |(_, certificate)| certificate.validity().not_after.timestamp());
         let unusable = |error: Error| {
-            let cause = format!("cannot use it with {}: {error}", config.cert.display());
-            ConfigError::in_file(&config.key, cause)
+            let cause = format!("cannot use it with {}: {error}", cert_file.display());
+            ConfigError::in_file(key_file, cause)
         };
 
-        let provider = provider();
-        let verifier = ChainVerifier { roots: roots.clone(), provider: provider.clone() };
+        let ca = config.ca.as_deref().map(|path| {
+            let roots = load_roots(path)?;
+            let clients = verifier_of(roots.clone()).map_err(|e| ConfigError::in_file(path, e))?;
+            Ok::<_, ConfigError>((roots, clients))
+        });
+        let (provider, has_ca) = (provider(), ca.is_some());
+        let verifier = Arc::new(ChainVerifier { ca: ca.transpose()?, provider: provider.clone() });
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(unusable)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_custom_certificate_verifier(verifier.clone())
             .with_client_auth_cert(chain.clone(), key.clone_key())
             .map_err(unusable)?;
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
-            .build()
-            .map_err(|error| ConfigError::in_file(&config.ca, error))?;
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(unusable)?
@@ -106,8 +133,35 @@ impl Tls {
         client.enable_sni = false;
         client.alpn_protocols = VERSIONS.map(|(name, _)| name.to_vec()).into();
         server.alpn_protocols = VERSIONS.map(|(name, _)| name.to_vec()).into();
-        Ok(Self { role, client: Arc::new(client), server: Arc::new(server), expires })
+        Ok(Self { own, has_ca, client: Arc::new(client), server: Arc::new(server), expires })
     }
+}
+
+impl Shown {
+    pub(crate) fn of(chain: &[CertificateDer<'static>]) -> Result<Self, String> {
+        let leaf = chain.first().ok_or("it presents no certificate")?;
+        let (role, is_enrolled) = Role::of_certificate(leaf)?;
+        let chain = if is_enrolled { Vec::new() } else { chain.to_vec() };
+        Ok(Self { role, is_enrolled, key: Fingerprint::of_certificate(leaf)?, chain })
+    }
+
+    /// `authorities` are certificates in DER.
+    pub(crate) fn check_chain(&self, authorities: &[Vec<u8>]) -> Result<(), String> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(
+            authorities.iter().map(|der| CertificateDer::from(&der[..])),
+        );
+        let (leaf, rest) = self.chain.split_first().ok_or("it presents no certificate")?;
+        let checked = verifier_of(Arc::new(roots))?.verify_client_cert(leaf, rest, UnixTime::now());
+        checked.map(drop).map_err(|error| {
+            format!("the CA in the cluster's policy does not vouch for {}: {error}", self.role)
+        })
+    }
+}
+
+fn verifier_of(roots: Arc<RootCertStore>) -> Result<Arc<dyn ClientCertVerifier>, String> {
+    let builder = WebPkiClientVerifier::builder_with_provider(roots, provider());
+    builder.build().map_err(|error| error.to_string())
 }
 
 /// Puts into words a TLS failure that trying again will not cure.
@@ -140,6 +194,40 @@ pub(crate) fn refusal(error: &io::Error) -> Option<String> {
     Some(text.into())
 }
 
+impl ChainVerifier {
+    fn ca_for(&self, leaf: &[u8]) -> Option<&(Arc<RootCertStore>, Arc<dyn ClientCertVerifier>)> {
+        self.ca.as_ref().filter(|_| !matches!(Role::of_certificate(leaf), Ok((_, true))))
+    }
+}
+
+/// The methods that both sides have, and that prove the key.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer<'_>,
+            _: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signature: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let algorithms = &self.provider.signature_verification_algorithms;
+            verify_tls13_signature(message, certificate, signature, algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.provider.signature_verification_algorithms.supported_schemes()
+        }
+    };
+}
+
 impl ServerCertVerifier for ChainVerifier {
     fn verify_server_cert(
         &self,
@@ -149,32 +237,33 @@ impl ServerCertVerifier for ChainVerifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let leaf = ParsedCertificate::try_from(end_entity)?;
-        let all = self.provider.signature_verification_algorithms.all;
-        verify_server_cert_signed_by_trust_anchor(&leaf, &self.roots, intermediates, now, all)?;
+        if let Some((roots, _)) = self.ca_for(end_entity) {
+            let leaf = ParsedCertificate::try_from(end_entity)?;
+            let all = self.provider.signature_verification_algorithms.all;
+            verify_server_cert_signed_by_trust_anchor(&leaf, roots, intermediates, now, all)?;
+        }
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(
-        &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+    signature_checks!();
+}
+
+impl ClientCertVerifier for ChainVerifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
     }
 
-    fn verify_tls13_signature(
+    fn verify_client_cert(
         &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls13_signature(message, certificate, signature, algorithms)
+        end_entity: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        match self.ca_for(end_entity) {
+            Some((_, clients)) => clients.verify_client_cert(end_entity, intermediates, now),
+            None => Ok(ClientCertVerified::assertion()),
+        }
     }
 
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
-    }
+    signature_checks!();
 }

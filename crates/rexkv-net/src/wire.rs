@@ -41,7 +41,7 @@ pub struct Welcome {
 pub struct Hello {
     /// Protocol messages are served only if this is the cluster of the welcome.
     pub cluster: Option<ClusterId>,
-    /// A dialling replica's boot nonce and evidence.
+    /// The boot nonce and evidence of a replica, or of a client that enrols.
     pub evidence: Option<(BootNonce, Vec<u8>)>,
 }
 
@@ -103,6 +103,11 @@ pub enum FromReplica {
     PeerIn(Minutes, PeerReply),
     /// To a client that has asked in an earlier epoch, or to a retired replica.
     View(Arc<View>),
+    /// The first frame after the hello of a client that enrols: what its image may do.
+    Admitted {
+        prefix: Vec<u8>,
+        may_write: bool,
+    },
 }
 
 impl From<Request> for ToReplica {

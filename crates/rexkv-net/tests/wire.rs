@@ -9,9 +9,13 @@ use std::task::{Context, Poll, Waker};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
+use rexkv_attest::Policy;
 use rexkv_net::frame::{FrameReader, MAX_FRAME_BYTES, decode, encode};
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
+use rexkv_net::{Admissions, Image};
 use rexkv_net::{Charter, ClusterId};
+use rexkv_proto::Access;
+use rexkv_proto::epoch::Terms;
 use rexkv_proto::epoch::{Change, Epoch, Keys, View};
 use rexkv_proto::message::*;
 use rexkv_proto::minutes::{Bid, Minutes, Stance};
@@ -242,6 +246,32 @@ fn the_bytes_that_version_2_adds_never_change() {
         Canvass { crash_vector: Arc::default(), has_taken_over: true, objections: vec![0] };
     let reply = PeerReply { id: PEER_ID, answer: PeerAnswer::Canvassed(canvass), minutes };
     replies.extend([reply.into(), FromReplica::View(view)]);
+
+    let (intent, tag) = (Intent::Change, cell().stored.tag());
+    let items = numbered([
+        Ask::Glance { key: key(), most_bytes: 9 },
+        Ask::PrepareKnowing { key: key(), ballot: BALLOT, room: None, intent, known: tag.into() },
+        Ask::Extend { key: key(), stored: cell().stored, intent },
+    ]);
+    let policy = format!("[sgx]\nmin_tcb_evaluation = 1\nmeasurements = [\"{}\"]", "ab".repeat(32));
+    let image = Image { access: Access::FULL, policy: Policy::from_toml(&policy).unwrap() };
+    let revoked = ["cd".repeat(32).parse().unwrap()].into();
+    let admissions =
+        Admissions { amendment: None, images: [("app".into(), image)].into(), revoked };
+    let terms = admissions.after(&Terms::default()).unwrap();
+    assert_eq!(Admissions::of(&terms), Ok(admissions));
+    requests.extend([
+        Request { epoch: 0, items }.into(),
+        ToReplica::Admin(Admin::Wish(Wish::Terms(terms))),
+    ]);
+    let items = numbered([
+        Answer::Head { tag, contested: true },
+        Answer::Overwritten { is_untouched: true },
+    ]);
+    replies.extend([
+        FromReplica::Reply(Reply { crash_vector: Arc::default(), items }),
+        FromReplica::Admitted { prefix: b"app/".into(), may_write: true },
+    ]);
     let all = [bodies(&requests), bodies(&replies), vec![record]].concat();
     let lines: String = all.iter().map(|body| hex::encode(body) + "\n").collect();
     assert_eq!(lines, include_str!("wire-v2.hex"));

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rexkv_net::wire::{FromReplica, TOO_OLD, ToReplica, Wire};
-use rexkv_net::{Accepted, Link, Role};
+use rexkv_net::{Link, LinkError, Pass, Proof, Role};
 use rexkv_proto::epoch::{Place, View};
 use rexkv_proto::message::{
     Answer, Ask, BATCH_BYTES, Outlook, PeerAnswer, PeerReply, PeerRequest, Reply, Request,
@@ -33,6 +33,7 @@ const EPOCH_TIME: Duration = Duration::from_millis(20);
 struct Connection<'a> {
     node: &'a Arc<Node>,
     link: Link,
+    pass: &'a Pass,
     held: Vec<Held<FromReplica>>,
     /// Whether it waits for memory. Peers and the admin, who are few, never do.
     is_rationed: bool,
@@ -46,12 +47,13 @@ type Items = std::vec::IntoIter<(RequestId, Ask)>;
 
 pub(crate) async fn serve(
     node: &Arc<Node>,
-    Accepted { link, role, member }: Accepted,
+    link: Link,
+    (pass, member): (&Pass, bool),
     is_rationed: bool,
 ) -> io::Result<()> {
-    let replies = node.buffers.replies.share();
-    let mut connection = Connection { node, link, held: Vec::new(), is_rationed, replies, told: 0 };
-    let access = role.access();
+    let (held, replies) = (Vec::new(), node.buffers.replies.share());
+    let mut connection = Connection { node, link, pass, held, is_rationed, replies, told: 0 };
+    let access = pass.role.access();
     let mut draining = node.draining.subscribe();
     let mut drain = std::pin::pin!(async { _ = draining.wait_for(|&draining| draining).await });
     loop {
@@ -62,7 +64,7 @@ pub(crate) async fn serve(
         };
         let mut next = Some(message);
         while let Some(message) = next {
-            if let Err(reason) = connection.handle(message, &role, access.as_ref(), member).await? {
+            if let Err(reason) = connection.handle(message, access.as_ref(), member).await? {
                 connection.link.writer.push(&FromReplica::Refused(reason));
                 return connection.flush().await;
             }
@@ -73,7 +75,16 @@ pub(crate) async fn serve(
     }
 }
 
+pub(crate) fn revoked(reason: LinkError) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, reason)
+}
+
 impl<'a> Connection<'a> {
+    /// The link is closed soon after a revocation, and this sees that it is served no more until then.
+    fn confirm(&self) -> io::Result<Proof> {
+        self.node.endpoint.confirm(self.pass).map_err(revoked)
+    }
+
     async fn receive(&mut self) -> io::Result<(ToReplica, Share<'a>)> {
         let (pool, reader) = (&self.node.buffers.requests, &mut self.link.reader);
         let (length, mut share) = (reader.next_length().await?, pool.share());
@@ -91,20 +102,22 @@ impl<'a> Connection<'a> {
     async fn handle(
         &mut self,
         message: ToReplica,
-        role: &Role,
         access: Option<&Access>,
         member: bool,
     ) -> io::Result<Result<(), String>> {
-        let node = self.node;
+        let (node, role) = (self.node, &self.pass.role);
+        let stranger = (self.confirm()? == Proof::Pending).then(|| self.pass.key());
         match (message.unwrapped(), role, access) {
             (ToReplica::Status, ..) => {
                 let json = serde_json::to_string(&node.status())?;
                 self.push(&FromReplica::Status(json)).await?;
             }
-            (ToReplica::Admin(command), Role::Admin, _) => match node.handle_admin(command).await {
-                Ok(answer) => self.push(&answer).await?,
-                Err(reason) => return Ok(Err(reason)),
-            },
+            (ToReplica::Admin(command), Role::Admin, _) => {
+                match node.handle_admin(command, stranger).await {
+                    Ok(answer) => self.push(&answer).await?,
+                    Err(reason) => return Ok(Err(reason)),
+                }
+            }
             // The pin vouches for the record, whoever brings it.
             (ToReplica::Introduce(record), Role::Replica(_), _) => {
                 let charter =
@@ -117,7 +130,7 @@ impl<'a> Connection<'a> {
             (ToReplica::Request(request), _, Some(access)) => {
                 return self.answer(access, request).await;
             }
-            // The certificate says who is asking, so only replica i speaks for replica i.
+            // The handshake says who is asking, so only replica i speaks for replica i.
             (ToReplica::Peer(request), &Role::Replica(from), _) => {
                 return self.answer_peer(from, request).await;
             }
@@ -196,6 +209,7 @@ impl<'a> Connection<'a> {
         while items.len() > 0 {
             let mut small = self.make_room(&mut items).await?;
             let items = small.as_mut().unwrap_or(&mut items);
+            self.confirm()?;
             match self.node.with_replica(|replica| replica.handle_request(access, epoch, items)) {
                 Some(held) => {
                     self.replies.grow(if self.is_rationed { held.weight() } else { 0 });

@@ -174,14 +174,7 @@ impl<'a> Writer<'a> {
             Some(encode_records(changes.records))
         });
         let (Storage { directory, secret, .. }, seat) = (storage, node.id.seat().into());
-        let log = Log::create_in_format(
-            format,
-            directory,
-            secret,
-            seat,
-            charter.record(),
-            pieces.flatten(),
-        )?;
+        let log = Log::create(format, directory, secret, seat, charter.record(), pieces.flatten())?;
         let writer = Self { source, storage, log, note_bytes: 0, must_compact: false };
         writer.report_durable(position);
         Ok(writer)

@@ -1,12 +1,13 @@
 //! Accepts connections, within bounds that strangers cannot use up.
 
 use std::collections::VecDeque;
+use std::io::ErrorKind::{InvalidData, PermissionDenied, TimedOut};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rexkv_net::wire::FromReplica;
-use rexkv_net::{LinkError, Role};
+use rexkv_net::{Accepted, LinkError, Role};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::{AbortHandle, JoinSet};
@@ -67,22 +68,21 @@ fn worth_logging(counter: &AtomicU64) -> Option<u64> {
 async fn admit(
     node: Arc<Node>,
     socket: TcpStream,
-    pass: Arc<OwnedSemaphorePermit>,
+    ticket: Arc<OwnedSemaphorePermit>,
     seats: Arc<Seats>,
 ) {
     let from = socket.peer_addr().map_or_else(|_| "?".into(), |address| address.to_string());
     let mut draining = node.draining.subscribe();
-    let policy_changed = node.endpoint.policy_changed();
-    let (mut pass, mut seat) = (Some(pass), None);
+    let (mut ticket, mut seat) = (Some(ticket), None);
     let authenticated = |role: &Role| {
         seat = seats.take(role);
-        pass.take_if(|_| seat.is_some());
+        ticket.take_if(|_| seat.is_some());
     };
     let accepted = tokio::select! {
         accepted = node.endpoint.accept(socket, authenticated) => accepted,
         _ = draining.wait_for(|&draining| draining) => return,
     };
-    let mut accepted = match accepted {
+    let Accepted { mut link, pass, member } = match accepted {
         Ok(accepted) => accepted,
         Err(LinkError::Unreachable(_)) => return,
         Err(LinkError::Refused(reason)) => {
@@ -92,22 +92,24 @@ async fn admit(
             return;
         }
     };
-    let Some(seat) = seat else {
+    // One who has proven nothing is served like a client, whatever it claims to be.
+    let is_peer = seat.is_some() && matches!(pass.role, Role::Replica(_));
+    let Some(seat) = seat.or_else(|| seats.take(&Role::Applicant)) else {
         node.counters.busy_links.fetch_add(1, Ordering::Relaxed);
-        _ = accepted.link.writer.send(&FromReplica::Busy).await;
+        _ = link.writer.send(&FromReplica::Busy).await;
         return;
     };
+    drop(ticket);
     node.counters.connections.fetch_add(1, Ordering::Relaxed);
-    let is_peer = matches!(accepted.role, Role::Replica(_));
     let is_rationed = !is_peer && matches!(seat, Seat::Open { .. });
     let served = tokio::select! {
         biased;
-        _ = policy_changed, if is_peer => Ok(()),
+        reason = node.endpoint.revocation(&pass) => Err(connection::revoked(reason)),
         () = seat.lost() => Ok(()),
-        served = connection::serve(&node, accepted, is_rationed) => served,
+        served = connection::serve(&node, link, (&pass, member), is_rationed) => served,
     };
     if let Err(error) = served
-        && matches!(error.kind(), std::io::ErrorKind::InvalidData | std::io::ErrorKind::TimedOut)
+        && matches!(error.kind(), InvalidData | TimedOut | PermissionDenied)
         && let Some(count) = worth_logging(&node.counters.closed_links)
     {
         tracing::warn!("closed the link from {from} ({count} so far): {error}");

@@ -3,30 +3,32 @@
 use std::sync::Arc;
 
 use rexkv_net::wire::{Admin, FromReplica};
-use rexkv_net::{Charter, LinkError, Preload};
+use rexkv_net::{Charter, Fingerprint, LinkError, Preload};
 use rexkv_proto::message::{BATCH_ITEMS, Entry, Outlook};
 use rexkv_proto::register::{Cell, Stored, Timestamp};
-use rexkv_proto::replica::{Memory, PROBE_INTERVAL, Setup, Start, hard_limit_bytes};
+use rexkv_proto::replica::{Memory, PROBE_INTERVAL, Setup, Start, Wish, hard_limit_bytes};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::{Key, Replica, Value};
 
-use crate::node::{Node, Stage};
+use crate::node::{Loaded, Node, Stage};
 
 /// How many damaged logs a `hybrid` replica keeps.
 const SET_ASIDE_LOGS: usize = 2;
 
 /// Who has shown a genesis record.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
-    Admin,
+    /// With its key, if nothing has shown it to be the admin.
+    Admin(Option<Fingerprint>),
     Peer,
 }
 
 impl Node {
     pub fn join(&self, charter: &Arc<Charter>, source: Source) -> Result<(), LinkError> {
         let stage = &mut *self.stage();
-        // A peer's record could name the loaded data and leave out the attestation policy.
-        if let (Stage::Waiting(Some(_)), Source::Peer) = (&stage, source) {
+        // Anyone else's record could name the loaded data and leave out the attestation policy.
+        if matches!(&stage, Stage::Waiting(Some(loaded)) if source != Source::Admin(loaded.stranger))
+        {
             let reason =
                 "this replica holds a backup, and takes a record only from `rexkv restore`";
             return Err(LinkError::refused(reason));
@@ -47,9 +49,10 @@ impl Node {
         // A founder of a restored cluster must hold exactly the data that the record names.
         let table = match (genesis.start_of(self.id, self.endpoint.nonce()), genesis.preload) {
             (Start::Genesis, None) => Some(self.empty_table()),
-            (Start::Genesis, Some(digest)) => {
-                loaded.take().filter(|loaded| loaded.1.digest() == digest).map(|loaded| loaded.0)
-            }
+            (Start::Genesis, Some(digest)) => loaded
+                .take()
+                .filter(|loaded| loaded.preload.digest() == digest)
+                .map(|loaded| loaded.table),
             _ => None,
         };
         // Whether a replica that recovers keeps a log is for its epoch to say.
@@ -80,16 +83,26 @@ impl Node {
         Stage::Running(replica)
     }
 
-    pub async fn handle_admin(self: &Arc<Self>, command: Admin) -> Result<FromReplica, String> {
+    /// A replica with neither a CA nor a cluster cannot tell its admin from a `stranger`. It is
+    /// empty, so anyone may found a cluster on it, and do nothing else.
+    pub async fn handle_admin(
+        self: &Arc<Self>,
+        command: Admin,
+        stranger: Option<Fingerprint>,
+    ) -> Result<FromReplica, String> {
         match command {
-            Admin::Init { record, replace_pin } => self.init(&record, replace_pin).await?,
+            Admin::Init { record, replace_pin } => {
+                self.init(&record, replace_pin && stranger.is_none(), stranger).await?;
+            }
             Admin::BeginLoad => match &mut *self.stage() {
                 Stage::Waiting(loaded) => {
-                    *loaded = Some(Box::new((self.empty_table(), Preload::default())));
+                    let (table, preload) = (self.empty_table(), Preload::default());
+                    *loaded = Some(Box::new(Loaded { table, preload, stranger }));
                 }
                 _ => return Err(NOT_FRESH.into()),
             },
-            Admin::Load(entries) => self.load(entries)?,
+            Admin::Load(entries) => self.load(entries, stranger)?,
+            _ if stranger.is_some() => return Err("it is in no cluster, and knows no admin".into()),
             Admin::Refill => self.refill()?,
             Admin::Reload => {
                 let node = self.clone();
@@ -104,6 +117,9 @@ impl Node {
                     .map_err(|error| format!("the revival is refused: {error}"))?;
             }
             Admin::Wish(wish) => {
+                if let Wish::Terms(terms) = &wish {
+                    self.endpoint.vet(terms)?;
+                }
                 let taken = self.with_replica(|replica| replica.handle_wish(self.now(), wish));
                 taken.ok_or("it is in no cluster")?.map_err(|error| error.to_string())?;
             }
@@ -121,12 +137,17 @@ impl Node {
         Ok(FromReplica::Done)
     }
 
-    async fn init(&self, record: &[u8], replace_pin: bool) -> Result<(), String> {
+    async fn init(
+        &self,
+        record: &[u8],
+        replace_pin: bool,
+        stranger: Option<Fingerprint>,
+    ) -> Result<(), String> {
         if let Stage::Damaged { cause, .. } = &*self.stage() {
             return Err(format!("it cannot join: {cause}"));
         }
         let charter = self.endpoint.recognise(record, replace_pin).map_err(|e| e.to_string())?;
-        self.join(&charter, Source::Admin).map_err(|error| error.to_string())?;
+        self.join(&charter, Source::Admin(stranger)).map_err(|error| error.to_string())?;
         // `init` must not return before a power cut can no longer undo it.
         if let Some(Some(held)) = self.with_replica(|r| r.is_active().then(|| r.hold(()))) {
             self.release(held).await;
@@ -134,9 +155,12 @@ impl Node {
         Ok(())
     }
 
-    fn load(&self, entries: Vec<(Key, Value)>) -> Result<(), String> {
+    fn load(&self, entries: Vec<(Key, Value)>, by: Option<Fingerprint>) -> Result<(), String> {
         let Stage::Waiting(Some(loaded)) = &mut *self.stage() else { return Err(NOT_FRESH.into()) };
-        let (table, preload) = &mut **loaded;
+        let Loaded { table, preload, stranger } = &mut **loaded;
+        if *stranger != by {
+            return Err("someone else has begun another restore".into());
+        }
         for (key, value) in entries {
             preload.add(&key, &value);
             let timestamp = Timestamp { counter: 1, ..Timestamp::default() };

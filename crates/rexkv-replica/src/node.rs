@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use rexkv_net::{Config, ConfigError, Endpoint, LinkError, Preload, Role, random_u64};
+use rexkv_net::{Config, ConfigError, Endpoint, Fingerprint, LinkError, Preload, Role, random_u64};
 use rexkv_proto::epoch::{Place, View};
 use rexkv_proto::replica::{Held, Memory};
 use rexkv_proto::table::Table;
@@ -41,7 +41,7 @@ pub(crate) struct Node {
 #[derive(Debug)]
 pub(crate) enum Stage {
     /// In no cluster yet, with whatever `rexkv restore` has loaded so far.
-    Waiting(Option<Box<(Table, Preload)>>),
+    Waiting(Option<Box<Loaded>>),
     /// This replica should have a disk and cannot use it. An admin's refill goes on from here, and
     /// in `hybrid` mode so does the replica itself, unless the log may be sound and misplaced.
     Damaged {
@@ -52,6 +52,14 @@ pub(crate) enum Stage {
         remains: Option<Box<(Vec<u8>, Memory)>>,
     },
     Running(Box<Replica>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Loaded {
+    pub table: Table,
+    pub preload: Preload,
+    /// The key of whoever has loaded it, if nothing showed that to be the admin.
+    pub stranger: Option<Fingerprint>,
 }
 
 #[derive(Debug, Default)]
@@ -65,6 +73,11 @@ pub(crate) struct Counters {
 
 impl Node {
     pub fn new(config: Config) -> Result<Self, ServerError> {
+        if config.cert.is_none() && config.replica.id.is_none() {
+            return Err(config
+                .error("a replica that enrols needs --id, or `id` in [replica]")
+                .into());
+        }
         let endpoint = Endpoint::new(&config)?;
         let &Role::Replica(id) = endpoint.role() else {
             return Err(wrong_role(&config, endpoint.role()).into());
@@ -101,7 +114,7 @@ impl Node {
     /// Takes new peer addresses, certificates, amendment and quota. A bad config changes nothing.
     /// This blocks on files.
     pub fn reload(&self) -> Result<(), ConfigError> {
-        let reloaded = Config::load(&self.config.path).and_then(|config| {
+        let reloaded = self.config.reread().and_then(|config| {
             self.endpoint.reload(&config)?;
             let bytes = config.replica.memory_quota.0;
             self.quota_bytes.store(bytes, Ordering::Relaxed);

@@ -63,17 +63,19 @@ pub(crate) async fn keep_time(node: Arc<Node>) {
 }
 
 async fn serve(node: &Node, member: MemberId) -> Result<Infallible, LinkError> {
-    let policy_changed = node.endpoint.policy_changed();
-    let Connected { link, charter, view } = node.endpoint.connect(member).await?;
+    let Connected { link, charter, view, pass, .. } = node.endpoint.connect(member).await?;
     let (Link { mut reader, mut writer, wire }, peer) = (link, member.seat());
     node.join(&charter, Source::Peer)?;
+    node.endpoint.confirm(&pass)?;
     view.into_iter().for_each(|view| node.follow(member, view));
     node.link_problems().insert(member, None);
     node.with_replica(|replica| replica.handle_connected(peer, wire));
 
     let receive = async {
         loop {
-            match reader.next::<FromReplica>().await?.unwrapped() {
+            let message = reader.next::<FromReplica>().await?;
+            node.endpoint.confirm(&pass)?;
+            match message.unwrapped() {
                 FromReplica::Peer(reply) => {
                     node.with_replica(|replica| replica.handle_peer_reply(peer, reply));
                 }
@@ -103,7 +105,7 @@ async fn serve(node: &Node, member: MemberId) -> Result<Infallible, LinkError> {
     };
     tokio::select! {
         biased;
-        reason = policy_changed => Err(reason),
+        reason = node.endpoint.revocation(&pass) => Err(reason),
         ended = send => ended,
         ended = receive => ended,
     }

@@ -24,6 +24,7 @@ impl Node {
             has_storage: self.storage.is_some(),
             disk_bytes: self.storage.as_ref().and_then(|storage| storage.disk_bytes()),
             version: env!("CARGO_PKG_VERSION").into(),
+            collateral_expiry: self.endpoint.collateral_state().0,
             ..Status::default()
         };
         (status.state, status.detail) = match &*self.stage() {
@@ -41,6 +42,7 @@ impl Node {
                 (status.epoch, status.owes_collection) =
                     (replica.view().number, replica.owes_collection());
                 status.drops = replica.epoch().drops;
+                status.policy_version = replica.view().terms.version;
                 status.collects_unasked = replica.collects_unasked();
                 status.is_collecting_decided = replica.epoch().collects.is_some();
                 status.has_old_clients = replica.outlook().has_old_clients;
@@ -134,7 +136,8 @@ fn describe(
 /// Logs each change of state, and tells systemd.
 pub(crate) async fn narrate(node: Arc<Node>) {
     let (mut last, mut at) = (None, Instant::now());
-    let (mut was_behind, mut evidence_problem, mut formed) = (false, None, 0);
+    let (mut was_behind, mut formed) = (false, 0);
+    let (mut evidence_problem, mut collateral_problem) = (None, None);
     loop {
         let changed = node.changed.notified();
         let lag = node.with_replica(|replica| replica.repair_report().lag).unwrap_or(0);
@@ -148,11 +151,12 @@ pub(crate) async fn narrate(node: Arc<Node>) {
             let rosters: Vec<String> = view.rosters().map(ToString::to_string).collect();
             tracing::info!("epoch {formed}: the members are {}", rosters.join(", changing to "));
         }
-        let problem = node.endpoint.evidence_problem();
-        if let Some(new) = problem.as_ref().filter(|_| problem != evidence_problem) {
-            tracing::error!("no new links: {new}");
+        if let Some(problem) = news(&mut evidence_problem, node.endpoint.evidence_problem()) {
+            tracing::error!("no new links: {problem}");
         }
-        evidence_problem = problem;
+        if let Some(problem) = news(&mut collateral_problem, node.endpoint.collateral_state().1) {
+            tracing::warn!("the collateral was not renewed: {problem}");
+        }
         let Status { state, detail, incarnation, keys, .. } = node.status();
         let text = match state {
             State::Active => format!("active in incarnation {incarnation}"),
@@ -176,6 +180,12 @@ pub(crate) async fn narrate(node: Arc<Node>) {
         }
         _ = tokio::time::timeout(PROGRESS_INTERVAL, changed).await;
     }
+}
+
+fn news(last: &mut Option<String>, present: Option<String>) -> Option<&String> {
+    let is_new = *last != present;
+    *last = present;
+    last.as_ref().filter(|_| is_new)
 }
 
 impl Monitored for Node {
@@ -205,6 +215,10 @@ impl Monitored for Node {
         metrics.gauge("connections", "Accepted links", self.counters.connections.load(Relaxed));
         let expiry = self.endpoint.certificate_expiry().max(0) as u64;
         metrics.gauge("certificate_expiry_seconds", "When the certificate expires", expiry);
+        if let Some(expiry) = status.collateral_expiry {
+            let help = "When the attestation collateral expires";
+            metrics.gauge("collateral_expiry_seconds", help, expiry.max(0) as u64);
+        }
         if let Some(bytes) = status.disk_bytes {
             metrics.gauge("disk_bytes", "Size of the sealed log", bytes);
         }

@@ -60,7 +60,7 @@ impl Seats {
             || self.open.clone().try_acquire_owned().ok().map(|_permit| Seat::Open { _permit });
         let mut reserved = self.reserved.lock().unwrap_or_else(PoisonError::into_inner);
         let (links, limit) = match role {
-            Role::Client(_) => return open(),
+            Role::Client(_) | Role::Applicant => return open(),
             Role::Admin => (reserved.last_mut()?, ADMIN_LINKS),
             Role::Replica(id) => {
                 (reserved.split_last_mut()?.1.get_mut(id.seat().index())?, LINKS_PER_PEER)

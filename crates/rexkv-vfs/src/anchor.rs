@@ -90,7 +90,13 @@ impl Anchor for GuestAnchor {
 impl Shared {
     fn connect(config: PathBuf) -> Result<Self, Error> {
         let client = Client::connect_without_thread(&config);
-        let client = client.map_err(|error| Error::new(Kind::Usage, error))?;
+        let client = client.map_err(|error| match error.kind() {
+            // A client that enrols has had to reach the cluster.
+            rexkv_client::ErrorKind::Config | rexkv_client::ErrorKind::Io => {
+                Error::new(Kind::Usage, error)
+            }
+            _ => rexkv_volume::Error::from(rexkv_anchor::classify(error)).into(),
+        })?;
         let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
         let broken_pipes = SignalFd::with_flags(&Signal::SIGPIPE.into(), flags).ok();
         Ok(Self { config, client, broken_pipes })

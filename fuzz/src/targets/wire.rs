@@ -6,10 +6,11 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use rexkv_net::Charter;
+use rexkv_attest::{Party, Presented, Role, Session, Subject};
 use rexkv_net::frame::{FrameReader, decode, encode};
 use rexkv_net::status::Status;
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
+use rexkv_net::{Admissions, Charter};
 use rexkv_proto::epoch::{Change, Epoch, Keys, View};
 use rexkv_proto::message::{
     Answer, Ask, Claim, Entry, Intent, PeerAnswer, PeerAsk, PeerReply, PeerRequest, PeerRequestId,
@@ -44,7 +45,12 @@ pub fn run(input: &[u8]) -> bool {
     let mut peers = [2, 3].map(|number| ReplicaId::new(number).unwrap()).into_iter().cycle();
     let mut peer = || peers.next().unwrap();
     match kind % 4 {
-        0 => each_frame(stream, |_: Hello| {}),
+        0 => each_frame(stream, |hello: Hello| {
+            let subject = Subject { party: Party::Replica(1), boot_nonce: NONCE.0 };
+            let session = Session { end: Role::Dialling, exporter: [2; 32] };
+            let proof = hello.evidence.unwrap_or_default().1;
+            assert!(Presented::open(&proof, subject, session).is_err(), "a forged proof");
+        }),
         1 => each_frame(stream, |greeting: Greeting| {
             _ = greeting.ok().and_then(|welcome| welcome.record).map(Charter::parse);
         }),
@@ -57,6 +63,7 @@ pub fn run(input: &[u8]) -> bool {
             }
             ToReplica::Peer(request) => _ = replica.handle_peer_request(peer(), request),
             ToReplica::Admin(Admin::Init { record, .. }) => _ = Charter::parse(record),
+            ToReplica::Admin(Admin::Wish(Wish::Terms(terms))) => _ = Admissions::of(&terms),
             ToReplica::Admin(Admin::Wish(wish)) => _ = replica.handle_wish(Time::ZERO, wish),
             _ => {}
         }),
@@ -160,7 +167,9 @@ fn requests() -> Vec<ToReplica> {
             Ask::ReadTag { key: key.clone(), room },
             Ask::Write { key: key.clone(), stored: stored.clone(), intent },
             Ask::Prepare { key: key.clone(), ballot: BALLOT, room, intent },
-            Ask::Accept { key: key.clone(), stored, intent },
+            Ask::Accept { key: key.clone(), stored: stored.clone(), intent },
+            Ask::Glance { key: key.clone(), most_bytes: 0 },
+            Ask::Extend { key: key.clone(), stored, intent },
             Ask::List { prefix: None, after: Some(key.clone()), limit: 1 },
             Ask::Read { key },
         ];
@@ -186,7 +195,9 @@ fn requests() -> Vec<ToReplica> {
     messages.extend(
         asks.map(|ask| ToReplica::Peer(PeerRequest { id, ask, minutes: Default::default() })),
     );
-    let wishes = [Wish::Collect, Wish::Change(change())];
+    let revoked = ["ab".repeat(32).parse().unwrap()].into();
+    let terms = Admissions { revoked, ..Admissions::default() }.after(&Default::default()).unwrap();
+    let wishes = [Wish::Collect, Wish::Change(change()), Wish::Terms(terms)];
     messages.extend(wishes.map(|wish| ToReplica::Admin(Admin::Wish(wish))));
     messages.push(PeerRequest { id, ask: PeerAsk::Canvass, minutes: minutes() }.into());
     messages

@@ -24,12 +24,20 @@ pub(super) async fn gather(
     let (folder, all) = (parent(&steering.config.path).to_owned(), peers(steering, &newcomers)?);
     let statuses = || steering.survey.replicas.iter().flat_map(|replica| &replica.status);
     let quota = Bytes(statuses().map(|status| status.quota_bytes).max().unwrap_or_default());
-    let is_attested = steering.survey.charter.as_ref().is_some_and(|c| c.verifier().is_some());
+    let policy = steering.survey.charter.as_ref().and_then(|c| Some(c.verifier()?.policy()));
+    let enrols = policy.as_ref().is_some_and(|policy| policy.enrolment_ca().is_some());
     let ca_key = terms.ca_key.clone().unwrap_or_else(|| folder.join("ca.key"));
     for (id, address) in &newcomers {
         let path = folder.join(format!("replica-{id}.toml"));
-        if !path.exists() {
-            let needs = (layout.disks() > 0, is_attested);
+        if enrols && !path.exists() {
+            note!("Start the replicas' image on {}, with:", address.host);
+            note!(
+                "  rexkv serve --id {id} --peers {}",
+                all.entries().collect::<Vec<_>>().join(",")
+            );
+            continue;
+        } else if !path.exists() {
+            let needs = (layout.disks() > 0, policy.is_some());
             write_newcomer(&steering.config, &ca_key, (*id, &all), quota, needs)?;
         }
         note!("Give {} ca.pem and replica-{id}.*, and run there:", address.host);

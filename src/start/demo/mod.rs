@@ -1,5 +1,6 @@
 //! `rexkv demo [DIR]`: real processes, real files, real SIGKILLs.
 
+mod enrolment;
 mod files;
 mod traffic;
 
@@ -25,7 +26,7 @@ pub struct Args {
     dir: Option<PathBuf>,
     #[arg(long, value_enum, default_value_t = ModeName::Hybrid)]
     mode: ModeName,
-    /// Attest every link, with software evidence under a test root
+    /// Let replicas and a volume's owner in by evidence alone, here made by software
     #[arg(long)]
     attested: bool,
 }
@@ -66,7 +67,11 @@ async fn show(args: &Args, files: &Files, dir: &Path) -> Result<(), Failure> {
     say!("{writes} writes and {reads} reads ran meanwhile: none failed, and no read was stale.");
     files.verify(&client).await?;
     say!("Read back {}: every byte matches.", count(files.count(), "file"));
-    Ok(())
+    // Clients are admitted through an epoch, which only these modes have.
+    match cluster.platform.as_ref().filter(|_| layout.mode().recovers()) {
+        Some(platform) => enrolment::show(&cluster, platform).await,
+        None => Ok(()),
+    }
 }
 
 async fn restart_each(cluster: &mut LocalCluster, traffic: &Traffic) -> Result<(), Failure> {

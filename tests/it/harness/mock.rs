@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 
 use rexkv_net::frame::{decode, encode};
-use rexkv_net::wire::{ALPN, Greeting, Hello, ToReplica, Welcome};
+use rexkv_net::wire::{Greeting, Hello, ToReplica, VERSIONS, Welcome, Wire};
 use rexkv_net::{Config, Endpoint, load_certificates, load_key, provider};
 use rexkv_proto::ReplicaId;
 use rexkv_proto::message::Ask;
@@ -36,8 +36,15 @@ impl Cluster {
 
     /// Takes the place of replica `id`, which must not run, and says nothing but `greeting`.
     pub fn stand_in(&self, id: usize, greeting: Greeting) -> Mock {
-        self.mock(id, self.peers[id - 1].clone(), move |frames| {
+        self.stand_in_on(Wire::V1, id, greeting)
+    }
+
+    pub fn stand_in_on(&self, wire: Wire, id: usize, greeting: Greeting) -> Mock {
+        self.mock(wire, id, self.peers[id - 1].clone(), move |frames| {
             frames.send(&greeting)?;
+            if wire == Wire::V2 {
+                frames.send(&None::<()>)?;
+            }
             io::copy(&mut frames.0, &mut io::sink()).map(drop)
         })
     }
@@ -46,7 +53,7 @@ impl Cluster {
     /// relay. The relay loses each request of which `passes` says no.
     pub fn relay(&self, passes: impl Fn(&Ask) -> bool + Send + Sync + 'static) -> Mock {
         let (welcome, config) = (self.welcome(2), self.config("client"));
-        let mock = self.mock(2, free_address(), move |frames| {
+        let mock = self.mock(Wire::V1, 2, free_address(), move |frames| {
             let mut replica = super::Raw::connect(&config, 2);
             frames.send(&Greeting::Ok(welcome.clone()))?;
             frames.next::<Hello>()?;
@@ -65,16 +72,19 @@ impl Cluster {
 
     fn mock(
         &self,
+        wire: Wire,
         id: usize,
         address: String,
         talk: impl Fn(&mut Frames) -> io::Result<()> + Send + Sync + 'static,
     ) -> Mock {
         let Config { cert, key, .. } = self.config(&format!("replica-{id}"));
+        let (cert, key) = (cert.unwrap(), key.unwrap());
         let tls = ServerConfig::builder_with_provider(provider());
         let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let (chain, key) = (load_certificates(&cert).unwrap(), load_key(&key).unwrap());
         let mut tls = tls.with_single_cert(chain, key).unwrap();
-        tls.alpn_protocols = vec![ALPN.into()];
+        let versions = VERSIONS.into_iter().filter(|version| version.1 == wire);
+        tls.alpn_protocols = versions.map(|(name, _)| name.into()).collect();
 
         let (tls, talk, stopping) = (Arc::new(tls), Arc::new(talk), Arc::<AtomicBool>::default());
         let (listener, stop) = (TcpListener::bind(&address).unwrap(), stopping.clone());

@@ -2,4 +2,5 @@
 
 mod formats;
 mod links;
+mod processes;
 mod samples;

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use rexkv_net::Role;
 use rexkv_proto::ReplicaId;
 use rexkv_proto::client::{Cause, Change, Failure, Operation};
 
@@ -10,6 +11,7 @@ use crate::{Error, ErrorKind};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Verb {
+    Enrol,
     Read,
     List,
     Write,
@@ -28,6 +30,7 @@ impl Verb {
 
     fn failed(self) -> &'static str {
         match self {
+            Self::Enrol => "not enrolled",
             Self::Read => "read failed",
             Self::List => "list failed",
             Self::Write => "write not applied",
@@ -55,10 +58,12 @@ impl Shared {
                 (ErrorKind::Full, advice.into())
             }
             Cause::Denied => {
-                let rights = if self.access.may_write { "read and write" } else { "only read" };
-                let prefix = self.access.prefix.escape_ascii();
+                let rights = if self.access().may_write { "read and write" } else { "only read" };
+                let prefix = self.access().prefix.escape_ascii();
+                let who =
+                    if *self.endpoint.role() == Role::Applicant { "image" } else { "certificate" };
                 let reason = format!(
-                    "no permission: the certificate may {rights} keys with the prefix \"{prefix}\""
+                    "no permission: the {who} may {rights} keys with the prefix \"{prefix}\""
                 );
                 (ErrorKind::Refused, reason)
             }

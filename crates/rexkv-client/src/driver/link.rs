@@ -25,8 +25,7 @@ pub(super) async fn maintain(shared: Arc<Shared>, id: MemberId) {
 
 async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkError> {
     shared.check_revivals()?;
-    let policy_changed = shared.endpoint.policy_changed();
-    let Connected { link, charter, view } = shared.endpoint.connect(member).await?;
+    let Connected { link, charter, view, pass, access } = shared.endpoint.connect(member).await?;
     let (Link { mut reader, mut writer, wire }, id) = (link, member.seat());
     {
         let mut state = shared.lock();
@@ -34,13 +33,17 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
         state.problems.insert(member, None);
     }
     shared.endpoint.join(&charter)?;
+    shared.endpoint.confirm(&pass)?;
+    access.into_iter().for_each(|access| _ = shared.access.set(access));
     view.into_iter().for_each(|view| shared.follow(view));
     shared.with_machine(|machine| machine.handle_connected(id, wire));
     shared.link_changed.notify_waiters();
 
     let receive = async {
         loop {
-            match reader.next().await? {
+            let message = reader.next().await?;
+            shared.endpoint.confirm(&pass)?;
+            match message {
                 FromReplica::Reply(reply) => {
                     let revivals = reply.crash_vector.get(id).revivals();
                     if revivals > shared.max_revivals {
@@ -70,7 +73,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
     };
     tokio::select! {
         biased;
-        reason = policy_changed => Err(reason),
+        reason = shared.endpoint.revocation(&pass) => Err(reason),
         ended = send => ended,
         ended = receive => ended,
     }

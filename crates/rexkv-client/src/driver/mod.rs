@@ -5,10 +5,10 @@ mod link;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use rexkv_net::{Config, ConfigError, Endpoint, LinkError, random_u64};
+use rexkv_net::{Config, ConfigError, Endpoint, LinkError, Role, random_u64};
 use rexkv_proto::client::{Failure, Operation, Outcome, Seed};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::{Access, Layout, MAX_REPLICAS, MemberId, ReplicaSet, Time};
@@ -22,6 +22,9 @@ use crate::Error;
 /// A longer timeout is as good as none, and would overflow the clock.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
+/// Longer than the 10 s for which a host that rations reports holds one back.
+const ENROLMENT_TIME: Duration = Duration::from_secs(15);
+
 type Machine = rexkv_proto::Client<oneshot::Sender<Result<Outcome, Failure>>, Sound>;
 
 #[derive(Debug)]
@@ -34,7 +37,8 @@ pub(crate) struct Driver {
 #[derive(Debug)]
 struct Shared {
     endpoint: Endpoint,
-    access: Access,
+    /// A client that enrols has it from the first replica that admits it.
+    access: OnceLock<Access>,
     origin: Instant,
     max_revivals: u64,
     /// The most that a reply has shown, once that is too many.
@@ -63,9 +67,11 @@ struct State {
 impl Driver {
     pub fn start(config: &Config) -> Result<Self, ConfigError> {
         let endpoint = Endpoint::new(config)?;
-        let access = endpoint.role().access().ok_or_else(|| {
-            config.error("wrong role: this is a replica's config; use client.toml or admin.toml")
-        })?;
+        if let Role::Replica(_) = endpoint.role() {
+            let problem = "wrong role: this is a replica's config; use client.toml or admin.toml";
+            return Err(config.error(problem));
+        }
+        let access = endpoint.role().access().map_or_else(OnceLock::new, OnceLock::from);
         if config.cluster.is_none() {
             return Err(config.error(
                 "it pins no cluster: run `rexkv init`, or set `cluster` to the id that it printed",
@@ -98,8 +104,15 @@ impl Driver {
         Ok(Self { shared, _tasks: tasks })
     }
 
+    /// Waits until this client's rights are known, which with a certificate they are.
+    pub async fn enrol(&self) -> Result<(), Error> {
+        let shared = &*self.shared;
+        shared.first_contact(ENROLMENT_TIME, |_| shared.access.get().is_some()).await;
+        shared.access.get().map(drop).ok_or_else(|| shared.explain_no_contact(Verb::Enrol))
+    }
+
     pub fn access(&self) -> &Access {
-        &self.shared.access
+        self.shared.access()
     }
 
     pub async fn run(&self, operation: Operation, timeout: Duration) -> Result<Outcome, Error> {
@@ -109,7 +122,7 @@ impl Driver {
         let deadline = now + timeout.min(LONGEST_TIMEOUT);
         if shared.endpoint.charter().is_none() {
             // Boxed, because it would double the size of every operation's future.
-            Box::pin(shared.first_contact(deadline)).await;
+            Box::pin(shared.first_contact(deadline, |state| state.machine.is_some())).await;
             now = shared.now();
         }
         let (sender, receiver) = oneshot::channel();
@@ -126,6 +139,10 @@ impl Driver {
 impl Shared {
     fn now(&self) -> Time {
         self.origin.elapsed()
+    }
+
+    fn access(&self) -> &Access {
+        self.access.get().expect("no client is handed out before it has enrolled")
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -152,13 +169,13 @@ impl Shared {
         }
     }
 
-    /// Waits until the quorum sizes are known, or plainly will not be.
-    async fn first_contact(&self, deadline: Time) {
+    /// Waits until a replica has told what `is_known` asks for, or plainly none will.
+    async fn first_contact(&self, deadline: Time, is_known: impl Fn(&State) -> bool) {
         loop {
             let changed = self.link_changed.notified();
             let over = {
                 let state = self.lock();
-                state.machine.is_some()
+                is_known(&state)
                     || state.stopped
                     || 2 * state.refusals().len() > self.endpoint.contacts().len()
             };

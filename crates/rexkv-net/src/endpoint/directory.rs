@@ -25,6 +25,10 @@ impl Endpoint {
     pub fn learn(&self, view: Arc<View>) {
         self.view.send_if_modified(|known| {
             let is_later = known.as_ref().is_none_or(|known| known.number < view.number);
+            let version = known.as_ref().map_or(0, |known| known.terms.version);
+            if is_later && view.terms.version != version {
+                self.adopt(&view.terms);
+            }
             is_later.then(|| *known = Some(view)).is_some()
         });
     }

@@ -5,27 +5,32 @@
 //!    |<========= TLS 1.3, both certificates =========>|
 //!    |<--- Welcome: nonce, genesis record, evidence --|   the dialler checks role, pin and evidence
 //!    |---- Hello: cluster id, evidence -------------->|   the replica checks id and evidence
+//!    |<--- Admitted: prefix and rights ---------------|   only to a client that enrols
 //! ```
 
+mod accept;
+mod dial;
 mod directory;
+mod evidence;
 mod handshake;
 mod link;
+mod revocation;
 
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
 
 use rexkv_proto::BootNonce;
 use rexkv_proto::epoch::View;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 
-pub use self::handshake::{Accepted, Connected, Dialed};
+pub use self::accept::Accepted;
+pub use self::dial::{Connected, Dialed};
+pub use self::evidence::Credentials;
+use self::evidence::{Pools, open_prover};
 pub use self::link::{Backoff, Link, LinkError};
 use crate::tls::Tls;
-use crate::{Charter, ClusterId, Config, ConfigError, Peers, Role};
-use rexkv_attest::{Amendment, Attester};
+use crate::{Admissions, Charter, ClusterId, Config, ConfigError, Peers, Role};
+use rexkv_attest::{Amendment, Prover, ProviderConfig, Verdicts};
 use rexkv_files::read_text;
-
-/// How many attestation jobs of one pool may occupy blocking threads at once.
-const ATTESTATION_JOBS: usize = 2;
 
 #[derive(Debug)]
 pub struct Endpoint {
@@ -38,10 +43,12 @@ pub struct Endpoint {
     candidate: Mutex<Option<Arc<Charter>>>,
     view: watch::Sender<Option<Arc<View>>>,
     settings: RwLock<Arc<Settings>>,
-    /// Links between replicas have a pool of their own, so that clients cannot hold up a recovery.
-    peer_jobs: Arc<Semaphore>,
-    client_jobs: Arc<Semaphore>,
-    amended: watch::Sender<()>,
+    /// Those of that view.
+    admissions: watch::Sender<Result<Arc<Admissions>, String>>,
+    /// Counts, from 1, the events after which a link's other end may no longer be let in.
+    changes: watch::Sender<u64>,
+    pools: Pools,
+    verdicts: Arc<Verdicts>,
     evidence_problem: watch::Sender<Option<String>>,
 }
 
@@ -51,39 +58,47 @@ struct Settings {
     tls: Tls,
     peers: Peers,
     amendment: Option<Amendment>,
-    attester: Option<Arc<Attester>>,
+    provider: Option<ProviderConfig>,
+    prover: Option<Arc<Prover>>,
 }
 
 impl Endpoint {
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let settings = Settings::load(config)?;
+        let nonce = BootNonce(crate::random());
+        let settings = Settings::load(config, nonce, None)?;
         Ok(Self {
-            role: settings.tls.role.clone(),
-            nonce: BootNonce(crate::random()),
+            role: settings.tls.own.role.clone(),
+            nonce,
             pin: config.cluster,
             charter: OnceLock::new(),
             settings: RwLock::new(Arc::new(settings)),
             candidate: Mutex::new(None),
             view: watch::Sender::new(None),
-            peer_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
-            client_jobs: Arc::new(Semaphore::new(ATTESTATION_JOBS)),
-            amended: watch::Sender::new(()),
+            admissions: watch::Sender::new(Ok(Arc::default())),
+            changes: watch::Sender::new(1),
+            pools: Pools::default(),
+            verdicts: Arc::default(),
             evidence_problem: watch::Sender::new(None),
         })
     }
 
     /// Takes new addresses, certificates and amendment for the links to come. Never a new pin.
     pub fn reload(&self, config: &Config) -> Result<(), ConfigError> {
-        let settings = Settings::load(config)?;
-        if settings.tls.role != self.role {
+        let before = self.settings();
+        let settings = Settings::load(config, self.nonce, Some(&before))?;
+        if settings.tls.own.role != self.role {
             return Err(config.error(format!("the certificate must still be for {}", self.role)));
+        }
+        // Open links were judged by what TLS had checked.
+        if settings.tls.has_ca && !before.tls.has_ca {
+            return Err(config.error("it takes a restart to add `ca`"));
         }
         let (new, old) = (&settings.peers, &self.settings().peers);
         if new.are_founders() && old.are_founders() && new.count() != old.count() {
             return Err(config.error("`peers` must still list the same number of replicas"));
         }
         if let Some(charter) = self.charter() {
-            let amending = announcing(&self.amended, charter, || settings.amend(charter));
+            let amending = announcing(&self.changes, charter, || settings.amend(charter));
             amending.map_err(|problem| config.error(problem))?;
         }
         *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
@@ -104,14 +119,9 @@ impl Endpoint {
         self.pin
     }
 
-    /// When this process's certificate expires, in seconds since 1970.
+    /// When this process's certificate expires, in seconds since 1970. If it enrols, that is far off.
     pub fn certificate_expiry(&self) -> i64 {
         self.settings().tls.expires
-    }
-
-    /// Why the last attempt to make evidence failed, if it did.
-    pub fn evidence_problem(&self) -> Option<String> {
-        self.evidence_problem.borrow().clone()
     }
 
     pub fn charter(&self) -> Option<&Arc<Charter>> {
@@ -148,24 +158,17 @@ impl Endpoint {
 
     /// Commits this process to a cluster. It fails if the process has joined another meanwhile.
     pub fn join(&self, charter: &Arc<Charter>) -> Result<(), LinkError> {
-        let joined = self.charter.get_or_init(|| charter.clone());
+        if self.charter.set(charter.clone()).is_ok() {
+            self.changes.send_modify(|changes| *changes += 1);
+        }
+        let joined = self.charter.wait();
         if joined.id() != charter.id() {
             return Err(LinkError::wrong_cluster(charter.id(), joined.id()));
         }
         self.learn(Arc::new(View::genesis(joined.layout())));
         // A reload may have brought an amendment since `recognise`. A bad one revokes nothing.
-        _ = announcing(&self.amended, joined, || self.settings().amend(joined));
+        _ = announcing(&self.changes, joined, || self.settings().amend(joined));
         Ok(())
-    }
-
-    /// Ends when an amendment is learned after this call. A link to a replica must end with it,
-    /// because the new policy may no longer allow that replica. Call it before the handshake.
-    pub fn policy_changed(&self) -> impl Future<Output = LinkError> + use<> {
-        let mut amended = self.amended.subscribe();
-        async move {
-            _ = amended.changed().await;
-            LinkError::unreachable("the attestation policy has changed")
-        }
     }
 
     fn settings(&self) -> Arc<Settings> {
@@ -174,32 +177,30 @@ impl Endpoint {
 }
 
 /// Runs `work`, and tells all links if it has put an amendment in force.
-fn announcing<T>(amended: &watch::Sender<()>, charter: &Charter, work: impl FnOnce() -> T) -> T {
+fn announcing<T>(changes: &watch::Sender<u64>, charter: &Charter, work: impl FnOnce() -> T) -> T {
     let serial = || charter.verifier().map(|verifier| verifier.serial());
     let (before, output) = (serial(), work());
-    amended.send_if_modified(|()| serial() > before);
+    if serial() > before {
+        changes.send_modify(|changes| *changes += 1);
+    }
     output
 }
 
-/// A device can appear after the process has started, and a host can deny it for a while.
-fn attestation_error(config: &Config, error: &rexkv_attest::Error) -> ConfigError {
-    use rexkv_attest::Error::{File, Provider};
-    config.error(error).passing_if(matches!(error, Provider(_) | File { .. }))
-}
-
 impl Settings {
-    fn load(config: &Config) -> Result<Self, ConfigError> {
+    /// The report of `before` is kept, unless what it was made with has changed.
+    fn load(config: &Config, nonce: BootNonce, before: Option<&Self>) -> Result<Self, ConfigError> {
         let amendment = config.amendment.as_deref().map(|path| {
             Amendment::from_text(&read_text(path)?)
                 .map_err(|error| ConfigError::in_file(path, error))
         });
         let amendment = amendment.transpose()?;
-        let attester = config.attestation.as_ref().map(|provider| {
-            Attester::new(provider, amendment.clone())
-                .map_err(|error| attestation_error(config, &error))
-        });
-        let (attester, peers) = (attester.transpose()?.map(Arc::new), config.peers.clone());
-        Ok(Self { tls: Tls::load(config)?, peers, amendment, attester })
+        let (tls, provider) = (Tls::load(config)?, config.attestation.clone());
+        let prover =
+            match before.filter(|old| (&old.provider, &old.amendment) == (&provider, &amendment)) {
+                Some(before) => before.prover.clone(),
+                None => open_prover(config, (&tls.own.role, nonce), amendment.clone())?,
+            };
+        Ok(Self { tls, peers: config.peers.clone(), amendment, provider, prover })
     }
 
     fn amend(&self, charter: &Charter) -> Result<(), String> {

@@ -48,22 +48,11 @@ pub struct Log {
 }
 
 impl Log {
-    /// Creates a log of format 1. See [`Self::create_in_format`].
-    pub fn create(
-        directory: &Directory,
-        secret: &Secret,
-        replica: u8,
-        header: &[u8],
-        initial: impl Iterator<Item = Vec<u8>>,
-    ) -> Result<Self, LogError> {
-        Self::create_in_format(1, directory, secret, replica, header, initial)
-    }
-
     /// Creates a log that holds `initial`. A crash leaves all of it, or no log.
     ///
     /// An existing log is never replaced: see [`Directory::set_aside`]. The formats differ only in
     /// what their records may hold.
-    pub fn create_in_format(
+    pub fn create(
         version: u16,
         directory: &Directory,
         secret: &Secret,

@@ -18,7 +18,7 @@ fn secret() -> Secret {
 
 fn create(directory: &Directory, initial: &[&str]) -> Result<Log, LogError> {
     let initial = initial.iter().map(|record| record.as_bytes().to_vec());
-    Log::create(directory, &secret(), REPLICA, HEADER, initial)
+    Log::create(1, directory, &secret(), REPLICA, HEADER, initial)
 }
 
 fn open(directory: &Directory) -> Result<Option<(Log, Vec<String>)>, LogError> {

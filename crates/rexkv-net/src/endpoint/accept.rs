@@ -1,0 +1,99 @@
+//! The replica's half of the handshake.
+
+use rexkv_attest::Role as End;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use super::evidence::Credentials;
+use super::handshake::{HANDSHAKE_BYTES, HANDSHAKE_TIME, Opening, tune, within};
+use super::{Endpoint, Link, LinkError};
+use crate::Role;
+use crate::trust::{Pass, Proof};
+use crate::wire::{FromReplica, Greeting, Hello, TOO_OLD, Welcome, Wire};
+
+#[derive(Debug)]
+pub struct Accepted {
+    pub link: Link,
+    pub pass: Pass,
+    /// Whether both ends are in one cluster, and the dialler is attested if it must be. If not,
+    /// the link may carry only status and admin messages.
+    pub member: bool,
+}
+
+impl Endpoint {
+    /// `authenticated` runs as soon as the dialler has proven its role, if it does.
+    pub async fn accept(
+        &self,
+        socket: TcpStream,
+        mut authenticated: impl FnMut(&Role),
+    ) -> Result<Accepted, LinkError> {
+        within(HANDSHAKE_TIME, async {
+            let acceptor = TlsAcceptor::from(self.settings().tls.server.clone());
+            let stream = acceptor.accept(tune(socket)?).await?;
+            let opening = Opening::of(stream.get_ref().1)?;
+            let [ours, theirs] = [End::Accepting, End::Dialling].map(|end| opening.session(end));
+            let (wire, mut link) = (opening.wire, Link::new(stream.into(), opening.wire));
+
+            let (charter, view) =
+                (self.charter().cloned(), self.view().filter(|view| view.number > 0));
+            let trust = self.trust_in(charter.as_deref())?;
+            let certified = opening.shown.and_then(|shown| match (wire, &view) {
+                (Wire::V1, Some(_)) => Err(TOO_OLD.into()),
+                _ => Ok((trust.certify(&shown)? == Proof::Proven, shown)),
+            });
+            let (is_proven, shown) = match certified {
+                Ok(certified) => certified,
+                Err(reason) => {
+                    link.writer.send(&Greeting::Err(reason.clone())).await?;
+                    return Err(LinkError::Refused(reason));
+                }
+            };
+            if is_proven {
+                authenticated(&shown.role);
+            }
+
+            let pool = self.pools.of(&shown, is_proven);
+            let evidence = self.present((ours, wire), pool).await;
+            // A dialler of version 1 would take it for a refusal, and give up.
+            if let (Err(error), Wire::V2) = (&evidence, wire) {
+                link.writer.send(&Greeting::Err(error.to_string())).await?;
+            }
+            let record = charter.as_ref().map(|charter| charter.record().to_vec());
+            let evidence = evidence?.map(|(_, evidence)| evidence);
+            link.writer.push(&Greeting::Ok(Welcome { nonce: self.nonce, record, evidence }));
+            if wire == Wire::V2 {
+                link.writer.push(&view);
+            }
+            link.writer.flush().await?;
+
+            let Hello { cluster, evidence } = link.reader.next_within(HANDSHAKE_BYTES).await?;
+            let shared = charter.filter(|charter| Some(charter.id()) == cluster);
+            let judged = match &shared {
+                Some(charter) => {
+                    let credentials = Credentials { shown, session: theirs, wire, evidence };
+                    self.judge(charter, credentials, pool).await
+                }
+                None => Ok(trust.overlook(shown)),
+            };
+            let pass = match judged.and_then(|pass| self.confirm(&pass).map(|_| pass)) {
+                Ok(pass) => pass,
+                // The policy has moved on meanwhile, and the dialler will try again.
+                Err(error @ LinkError::Unreachable(_)) => return Err(error),
+                Err(error) => {
+                    let reason = format!("it does not accept us: {error}");
+                    link.writer.send(&FromReplica::Refused(reason)).await?;
+                    return Err(error);
+                }
+            };
+            if !is_proven && pass.claims.is_some() {
+                authenticated(&pass.role);
+            }
+            if let (Some(_), Role::Client(access)) = (&pass.image, &pass.role) {
+                let (prefix, may_write) = (access.prefix.clone(), access.may_write);
+                link.writer.send(&FromReplica::Admitted { prefix, may_write }).await?;
+            }
+            Ok(Accepted { link, pass, member: shared.is_some() })
+        })
+        .await
+    }
+}

@@ -1,0 +1,151 @@
+//! The dialler's half of the handshake.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rexkv_attest::{Role as End, Session};
+use rexkv_proto::epoch::View;
+use rexkv_proto::{Access, MemberId};
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::evidence::{Credentials, NO_EVIDENCE};
+use super::handshake::{HANDSHAKE_BYTES, HANDSHAKE_TIME, Opening, tune, within};
+use super::{Endpoint, Link, LinkError};
+use crate::trust::Pass;
+use crate::wire::{FromReplica, Greeting, Hello, ToReplica, Welcome, Wire};
+use crate::{Charter, ClusterId, Role};
+
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+
+/// A link to a replica that has said welcome. Nobody may believe that before [`Endpoint::verify`].
+#[derive(Debug)]
+pub struct Dialed {
+    pub welcome: Welcome,
+    pub view: Option<Arc<View>>,
+    pub credentials: Credentials,
+    link: Link,
+}
+
+/// A link to a replica of the pinned cluster.
+#[derive(Debug)]
+pub struct Connected {
+    pub link: Link,
+    pub charter: Arc<Charter>,
+    pub view: Option<Arc<View>>,
+    pub pass: Pass,
+    /// What the replica has granted this process, if it is a client that enrols.
+    pub access: Option<Access>,
+}
+
+impl Dialed {
+    /// Whether it has no certificate, so that only evidence can tell it from a stranger.
+    pub fn is_enrolled(&self) -> bool {
+        self.credentials.shown.is_enrolled
+    }
+}
+
+impl Endpoint {
+    /// Dials a replica and checks its cluster and evidence. The caller may then join that
+    /// cluster, and learn the replica's view.
+    pub async fn connect(&self, to: MemberId) -> Result<Connected, LinkError> {
+        let dialed = self.dial(to).await?;
+        let Some(record) = &dialed.welcome.record else {
+            // Its config may list only replicas that have been retired since.
+            let has_changed = self.view().is_some_and(|view| view.formed > 0);
+            if let (Some(charter), Role::Replica(_), Wire::V2) =
+                (self.charter().filter(|_| has_changed), &self.role, dialed.link.wire)
+            {
+                let introduction = ToReplica::Introduce(charter.record().to_vec());
+                self.open(dialed, None).await?.writer.send(&introduction).await?;
+            }
+            return Err(LinkError::unreachable("it belongs to no cluster: waiting for init"));
+        };
+        let charter = self.recognise(record, false)?;
+        let (pass, view) = (self.verify(&dialed, &charter).await?, dialed.view.clone());
+        let (link, access) = self.say_hello(dialed, Some(charter.id())).await?;
+        Ok(Connected { link, charter, view, pass, access })
+    }
+
+    pub async fn dial(&self, to: impl Into<MemberId>) -> Result<Dialed, LinkError> {
+        let (settings, to) = (self.settings(), to.into());
+        let address =
+            self.address(to).ok_or_else(|| LinkError::unreachable("`peers` does not list it"))?;
+        self.await_report().await?;
+        let connecting = async { Ok(TcpStream::connect(address.pair()).await?) };
+        let socket = within(CONNECT_TIME, connecting).await?;
+        let name = ServerName::from(socket.peer_addr()?.ip());
+        within(HANDSHAKE_TIME, async {
+            let connector = TlsConnector::from(settings.tls.client.clone());
+            let stream = connector.connect(name, tune(socket)?).await?;
+            let opening = Opening::of(stream.get_ref().1)?;
+            let (session, wire) = (opening.session(End::Accepting), opening.wire);
+            let shown = opening.shown.map_err(LinkError::Refused)?;
+            if shown.role != Role::Replica(to) {
+                let role = shown.role;
+                return Err(LinkError::refused(format!("wrong role: its certificate is {role}")));
+            }
+            let mut link = Link::new(stream.into(), wire);
+            let welcome =
+                link.reader.next_within::<Greeting>(HANDSHAKE_BYTES).await?.map_err(|reason| {
+                    match LinkError::told(reason) {
+                        LinkError::Refused(why) if why.starts_with(NO_EVIDENCE) => {
+                            LinkError::Unreachable(why)
+                        }
+                        refusal => refusal,
+                    }
+                })?;
+            let view = match wire {
+                Wire::V1 => None,
+                Wire::V2 => link.reader.next_within(HANDSHAKE_BYTES).await?,
+            };
+            let evidence = welcome.evidence.clone().map(|evidence| (welcome.nonce, evidence));
+            let credentials = Credentials { shown, session, wire, evidence };
+            Ok(Dialed { welcome, view, credentials, link })
+        })
+        .await
+    }
+
+    /// Checks that the dialled replica may be one of `charter`'s.
+    pub async fn verify(&self, dialed: &Dialed, charter: &Arc<Charter>) -> Result<Pass, LinkError> {
+        self.judge(charter, dialed.credentials.clone(), &self.pools.own).await
+    }
+
+    /// Says hello. Without a cluster, the link serves for status and admin messages.
+    pub async fn open(
+        &self,
+        dialed: Dialed,
+        cluster: Option<ClusterId>,
+    ) -> Result<Link, LinkError> {
+        // A client that enrols is nobody without its cluster.
+        let is_needed = self.role == Role::Applicant && dialed.welcome.record.is_some();
+        let cluster = cluster.or(self.pin.filter(|_| is_needed));
+        Ok(self.say_hello(dialed, cluster).await?.0)
+    }
+
+    async fn say_hello(
+        &self,
+        Dialed { mut link, credentials, .. }: Dialed,
+        cluster: Option<ClusterId>,
+    ) -> Result<(Link, Option<Access>), LinkError> {
+        let session = Session { end: End::Dialling, ..credentials.session };
+        within(HANDSHAKE_TIME, async {
+            let evidence = match cluster {
+                Some(_) => self.present((session, link.wire), &self.pools.own).await?,
+                None => None,
+            };
+            link.writer.send(&Hello { cluster, evidence }).await?;
+            if self.role != Role::Applicant || cluster.is_none() {
+                return Ok((link, None));
+            }
+            match link.reader.next_within(HANDSHAKE_BYTES).await? {
+                FromReplica::Admitted { prefix, may_write } => {
+                    Ok((link, Some(Access { prefix, may_write })))
+                }
+                other => Err(LinkError::unexpected(other)),
+            }
+        })
+        .await
+    }
+}

@@ -1,0 +1,87 @@
+//! Keeping open links to the trust of the moment.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rexkv_proto::epoch::Terms;
+
+use super::{Endpoint, LinkError};
+use crate::trust::{Pass, Proof, Trust};
+use crate::{Admissions, Charter};
+
+impl Endpoint {
+    /// What this process judges by.
+    pub fn trust(&self) -> Result<Trust, LinkError> {
+        self.trust_in(self.charter().map(|charter| &**charter))
+    }
+
+    /// Whether `trust` would let this process's own certificate in.
+    pub fn is_certified_in(&self, trust: &Trust) -> Result<(), String> {
+        trust.certify(&self.settings().tls.own).map(drop)
+    }
+
+    /// Whether a link's other end would still be let in. It is quick while nothing has changed.
+    /// A failure is no refusal: the next handshake decides that.
+    pub fn confirm(&self, pass: &Pass) -> Result<Proof, LinkError> {
+        let changes = *self.changes.borrow();
+        if pass.confirmed.load(Relaxed) == changes {
+            return Ok(Proof::Proven);
+        }
+        let proof = self.trust()?.uphold(pass).map_err(LinkError::Unreachable)?;
+        if proof == Proof::Proven {
+            pass.confirmed.store(changes, Relaxed);
+        }
+        Ok(proof)
+    }
+
+    /// Ends when the link must. A dialler joins the cluster first.
+    pub async fn revocation(&self, pass: &Pass) -> LinkError {
+        let mut changes = self.changes.subscribe();
+        loop {
+            if let Err(reason) = self.confirm(pass) {
+                return reason;
+            }
+            _ = changes.changed().await;
+        }
+    }
+
+    /// Whether `terms` are fit to follow those of the present epoch.
+    pub fn vet(&self, terms: &Terms) -> Result<(), String> {
+        let (new, old) = (Admissions::of(terms)?, self.admissions.borrow().clone()?);
+        let serial = |admissions: &Admissions| admissions.amendment.as_ref().map(|it| it.serial());
+        if new.amendment != old.amendment && serial(&new) <= serial(&old) {
+            return Err("it would take back an amendment".into());
+        }
+        match (&new.amendment, self.charter().and_then(|charter| charter.verifier())) {
+            (None, _) => Ok(()),
+            (Some(amendment), Some(verifier)) => {
+                verifier.check(amendment).map_err(|e| e.to_string())
+            }
+            (Some(_), None) => Err("the cluster was founded with no policy to amend".into()),
+        }
+    }
+
+    /// Puts a later epoch's terms in force. A process that cannot read them trusts nobody.
+    pub(super) fn adopt(&self, terms: &Terms) {
+        let admissions = Admissions::of(terms).map(Arc::new);
+        let amendment = admissions.as_ref().ok().and_then(|it| it.amendment.as_ref());
+        if let (Some(amendment), Some(verifier)) =
+            (amendment, self.charter().and_then(|charter| charter.verifier()))
+        {
+            // The proposer has vetted it.
+            _ = verifier.learn(amendment);
+        }
+        _ = self.admissions.send_replace(admissions);
+        self.changes.send_modify(|changes| *changes += 1);
+    }
+
+    /// `charter` may be one that it has not joined yet.
+    pub(super) fn trust_in(&self, charter: Option<&Charter>) -> Result<Trust, LinkError> {
+        Ok(Trust {
+            has_cluster: charter.is_some(),
+            has_ca: self.settings().tls.has_ca,
+            replicas: charter.and_then(Charter::verifier).map(|verifier| verifier.in_force()),
+            admissions: self.admissions.borrow().clone().map_err(LinkError::Refused)?,
+        })
+    }
+}
