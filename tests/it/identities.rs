@@ -1,7 +1,7 @@
 //! Certificates, roles, prefixes and config files.
 
 use std::fs;
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 use std::time::SystemTime;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, SanType};
@@ -59,6 +59,21 @@ fn one_replica_cannot_stand_in_for_another() {
     cluster.derive("client", "swapped", &[(first, "FIRST"), (second, first), ("FIRST", second)]);
     cluster.with("swapped", &["put", "k", "v"]).exits(5).says("wrong role");
     cluster.cli(&["get", "k"]).exits(1);
+}
+
+#[test]
+fn a_replica_refuses_tls_1_2() {
+    let mut cluster = Cluster::configured(3, &[]);
+    cluster.start(1);
+    cluster.await_state(1, "waiting-for-init");
+    let config = rustls::ClientConfig::builder_with_provider(rexkv_net::provider())
+        .with_protocol_versions(&[&rustls::version::TLS12])
+        .unwrap()
+        .with_root_certificates(rustls::RootCertStore::empty())
+        .with_no_client_auth();
+    let mut tls = rustls::ClientConnection::new(config.into(), "a".try_into().unwrap()).unwrap();
+    let error = tls.complete_io(&mut TcpStream::connect(&cluster.peers[0]).unwrap()).unwrap_err();
+    assert!(error.to_string().contains("ProtocolVersion"), "{error}");
 }
 
 #[test]

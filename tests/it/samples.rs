@@ -5,7 +5,10 @@
 use std::fs;
 use std::path::Path;
 
+use rexkv_attest::Policy;
 use rexkv_client::blocking::GuardedFile;
+use rexkv_net::Charter;
+use rexkv_proto::{BootNonce, Genesis, Layout, Mode};
 
 use crate::harness::{Cluster, copy_dir};
 
@@ -49,4 +52,17 @@ fn a_hybrid_replica_of_log_format_2_is_revived() {
     cluster.cli(&["list"]).prints("counter\ngreeting\n");
     cluster.cli(&["get", "greeting"]).prints("hello");
     cluster.cli(&["incr", "counter"]).prints("43\n");
+}
+
+#[test]
+fn a_policy_of_format_1_gives_the_same_cluster_id() {
+    let text = include_str!("../../crates/rexkv-attest/tests/it/formats/policy.toml");
+    let genesis = Genesis {
+        layout: Layout::new(3, Mode::Rex { down: 1 }).unwrap(),
+        nonces: vec![BootNonce([7; 16]); 3],
+        preload: None,
+        policy: Some(Policy::from_toml(text).unwrap().to_bytes()),
+    };
+    let id = "943399c42c9a5a948b0fa9a5ae444c8a6499c39c0e960d3ea0a73a8b80780d1a";
+    assert_eq!(Charter::create(&genesis).unwrap().id().to_string(), id);
 }

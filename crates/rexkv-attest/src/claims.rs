@@ -22,6 +22,10 @@ pub enum Platform {
     Snp,
     Tdx,
     Sgx,
+    Nitro,
+    AzureSnp,
+    AzureTdx,
+    Dstack,
     /// An SNP report that verified under the policy's test root. No hardware stands behind it.
     Software,
 }
@@ -31,7 +35,8 @@ impl Claims {
         self.platform
     }
 
-    /// The launch measurement on SNP, MRTD on TDX and MRENCLAVE on SGX.
+    /// The launch measurement on SNP, MRTD on TDX, MRENCLAVE on SGX, PCR0 on Nitro, PCR4 on Azure
+    /// and the compose hash on dstack. A policy may pin more than this.
     pub fn measurement(&self) -> &[u8] {
         &self.measurement
     }
@@ -66,6 +71,13 @@ impl Claims {
     }
 }
 
+/// Fills up with zeros what a platform lets be shorter than 64 bytes.
+pub(crate) fn pad_report_data(data: &[u8]) -> Option<[u8; 64]> {
+    let mut padded = [0; 64];
+    padded.get_mut(..data.len())?.copy_from_slice(data);
+    Some(padded)
+}
+
 impl Display for Claims {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.fields().iter().try_for_each(|(name, value)| writeln!(f, "{name:<15} {value}"))
@@ -78,6 +90,10 @@ impl Display for Platform {
             Self::Snp => "sev-snp",
             Self::Tdx => "tdx",
             Self::Sgx => "sgx",
+            Self::Nitro => "nitro",
+            Self::AzureSnp => "azure-snp",
+            Self::AzureTdx => "azure-tdx",
+            Self::Dstack => "dstack",
             Self::Software => "software",
         })
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::digest;
 use serde::de::{DeserializeOwned, Error as _};
@@ -22,6 +23,9 @@ pub(crate) struct Format {
 /// A fixed number of bytes, written in hex in text files.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Hex<const N: usize>(pub [u8; N]);
+
+/// Reads a TPM's structures from the front of a slice.
+pub(crate) struct BigEndian<'a>(pub &'a [u8]);
 
 impl Format {
     pub fn encode(&self, value: &impl Serialize) -> Vec<u8> {
@@ -56,6 +60,34 @@ impl Format {
         }
         Err(format!("{name} version {found} is unknown to this rexkv, which reads up to {version}"))
     }
+}
+
+impl<'a> BigEndian<'a> {
+    pub fn take(&mut self, bytes: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..bytes)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.take(N)?.try_into().ok()
+    }
+
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    /// Bytes that follow their 16-bit count.
+    pub fn sized(&mut self) -> Option<&'a [u8]> {
+        let bytes = self.u16()?;
+        self.take(bytes.into())
+    }
+}
+
+pub(crate) fn unix_secs(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
 /// `N` must be the algorithm's output length.

@@ -12,13 +12,14 @@ use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::amendment::Amendment;
+use crate::attester::Attester;
 use crate::binding::{Role, Subject};
 use crate::claims::Claims;
 use crate::error::{Error, Rejection, Rule};
 use crate::evidence::Evidence;
 use crate::format::{Format, Hex, MAX_EVIDENCE_BYTES, hash};
 use crate::policy::Policy;
-use crate::provider::{Attester, Report};
+use crate::provider::Report;
 
 /// Makes the proofs that one process presents.
 pub struct Prover {

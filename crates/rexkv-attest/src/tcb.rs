@@ -23,6 +23,21 @@ pub struct Tcb {
     pub microcode: u8,
 }
 
+/// One bit for each mitigation that the firmware has verified, as AMD's bulletins number them.
+/// Part of the policy's frozen encoding.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Mitigations {
+    pub launch: u64,
+    pub current: u64,
+}
+
+impl Mitigations {
+    pub fn common(self, other: Self) -> Self {
+        Self { launch: self.launch & other.launch, current: self.current & other.current }
+    }
+}
+
 impl Product {
     pub const ALL: [Self; 3] = [Self::Milan, Self::Genoa, Self::Turin];
 
@@ -49,6 +64,13 @@ impl Tcb {
             Some(fmc) => [fmc, bootloader, tee, snp, 0, 0, 0, microcode],
             None => [bootloader, tee, 0, 0, 0, 0, snp, microcode],
         }
+    }
+
+    /// The highest floor that both meet.
+    pub fn lowest(self, other: Self) -> Self {
+        let (ours, theirs) = (self.to_bytes(), other.to_bytes());
+        let lowest = std::array::from_fn(|index| ours[index].min(theirs[index]));
+        Self::from_bytes(lowest, self.fmc.is_some())
     }
 
     /// Compares one component at a time: new microcode does not make up for an old bootloader.
@@ -78,5 +100,12 @@ impl Display for Tcb {
         let fmc = fmc.map(|fmc| format!("fmc = {fmc}, ")).unwrap_or_default();
         write!(f, "{{ {fmc}bootloader = {bootloader}, tee = {tee}, ")?;
         write!(f, "snp = {snp}, microcode = {microcode} }}")
+    }
+}
+
+/// An inline TOML table too.
+impl Display for Mitigations {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{{ launch = {:#x}, current = {:#x} }}", self.launch, self.current)
     }
 }

@@ -1,13 +1,16 @@
 //! A stand-in for AMD and one of its chips, for tests and demonstrations. It protects nothing.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{self, Path, PathBuf};
 
 use aws_lc_rs::digest::SHA256;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, CustomExtension, DistinguishedName,
-    DnType, IsCa, KeyPair, PKCS_ECDSA_P384_SHA384,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, CertifiedIssuer,
+    CustomExtension, DistinguishedName, DnType, IsCa, KeyIdMethod, KeyPair, PKCS_ECDSA_P384_SHA384,
+    RevokedCertParams, SerialNumber, date_time_ymd,
 };
+use time::OffsetDateTime;
 
 use crate::error::Error;
 use crate::format::{Hex, hash};
@@ -25,8 +28,8 @@ pub struct TestPlatform {
 }
 
 impl TestPlatform {
-    /// Writes `test-root.pem`, `test-chain.pem` and the private `test-key.pem` into `directory`,
-    /// which is created if need be. No file is overwritten.
+    /// Writes `test-root.pem`, `test-chain.pem`, `test-crl.pem` and the private `test-key.pem` into
+    /// `directory`, which is created if need be. No file is overwritten.
     pub fn create(directory: &Path) -> Result<Self, Error> {
         Self::create_for(directory, Product::Milan)
     }
@@ -62,7 +65,11 @@ impl TestPlatform {
         ProviderConfig {
             provider: ProviderKind::Software,
             collateral: [CHAIN_FILE, ROOT_FILE].map(|name| self.directory.join(name)).into(),
+            renew: None,
             directory: None,
+            device: None,
+            socket: None,
+            quote_service: None,
             vmpl: None,
             key: Some(self.directory.join(KEY_FILE)),
             measurement: Some(Hex(*measurement)),
@@ -73,11 +80,15 @@ impl TestPlatform {
         let directory = fs::create_dir_all(directory)
             .and_then(|()| path::absolute(directory))
             .map_err(|error| Error::file(directory, error))?;
-        let (root, chain, key) = issue(product).map_err(|error| Error::Key(error.to_string()))?;
+        let Pki { root, intermediate, leaf, key } =
+            Pki::issue(product).map_err(|error| Error::Key(error.to_string()))?;
+        let crl = revocation_list(date_time_ymd(2020, 1, 1)..date_time_ymd(3000, 1, 1), &[]);
+        let crl = crl.signed_by(&root).and_then(|crl| crl.pem());
         for (name, text, mode) in [
             (KEY_FILE, key.serialize_pem(), 0o600),
-            (CHAIN_FILE, chain, 0o644),
+            (CHAIN_FILE, leaf.pem() + &intermediate.pem(), 0o644),
             (ROOT_FILE, root.pem(), 0o644),
+            (CRL_FILE, crl.map_err(|error| Error::Key(error.to_string()))?, 0o644),
         ] {
             let path = directory.join(name);
             write_new(&path, text.as_bytes(), mode).map_err(|error| Error::file(&path, error))?;
@@ -88,6 +99,7 @@ impl TestPlatform {
 
 const ROOT_FILE: &str = "test-root.pem";
 const CHAIN_FILE: &str = "test-chain.pem";
+const CRL_FILE: &str = "test-crl.pem";
 const KEY_FILE: &str = "test-key.pem";
 
 /// The components differ, so that a mix-up among them shows. Each is below 128 and thus a
@@ -97,41 +109,81 @@ fn tcb(product: Product) -> Tcb {
     Tcb { fmc, bootloader: 2, tee: 3, snp: 4, microcode: 5 }
 }
 
-/// The root, the PEM of the two certificates below it, and the chip's key.
-fn issue(product: Product) -> Result<(rcgen::Certificate, String, KeyPair), rcgen::Error> {
-    let new_key = || KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384);
-    let authority = IsCa::Ca(BasicConstraints::Unconstrained);
-    let root = CertifiedIssuer::self_signed(params("rexkv test ARK", authority), new_key()?)?;
-    let intermediate =
-        CertifiedIssuer::signed_by(params("rexkv test ASK", authority), new_key()?, &root)?;
-
-    let tcb = tcb(product);
-    let name = product.to_string();
-    let mut extensions = vec![
-        (extension::PRODUCT, [&[DER_IA5_STRING, name.len() as u8], name.as_bytes()].concat()),
-        (extension::HARDWARE_ID, vec![0x7e; product.hardware_id_bytes()]),
-        (extension::BOOTLOADER, vec![DER_INTEGER, 1, tcb.bootloader]),
-        (extension::TEE, vec![DER_INTEGER, 1, tcb.tee]),
-        (extension::SNP, vec![DER_INTEGER, 1, tcb.snp]),
-        (extension::MICROCODE, vec![DER_INTEGER, 1, tcb.microcode]),
-    ];
-    extensions.extend(tcb.fmc.map(|fmc| (extension::FMC, vec![DER_INTEGER, 1, fmc])));
-    let mut leaf = params("rexkv test VCEK", IsCa::NoCa);
-    leaf.custom_extensions = extensions
-        .into_iter()
-        .map(|(oid, value)| CustomExtension::from_oid_content(oid, value))
-        .collect();
-    let key = new_key()?;
-    let chain = leaf.signed_by(&key, &intermediate)?.pem() + &intermediate.pem();
-    Ok((root.as_ref().clone(), chain, key))
+/// The ARK, the ASK, the VCEK and the chip's key.
+pub(crate) struct Pki {
+    pub root: CertifiedIssuer<'static, KeyPair>,
+    pub intermediate: CertifiedIssuer<'static, KeyPair>,
+    pub leaf: rcgen::Certificate,
+    pub key: KeyPair,
 }
 
-fn params(name: &str, is_ca: IsCa) -> CertificateParams {
+impl Pki {
+    pub fn issue(product: Product) -> Result<Self, rcgen::Error> {
+        let root = CertifiedIssuer::self_signed(params("rexkv test ARK", CA), new_key()?)?;
+        Self::under(root, new_key()?, product)
+    }
+
+    /// Certifies the chip's `key` through a new intermediate.
+    pub fn under(
+        root: CertifiedIssuer<'static, KeyPair>,
+        key: KeyPair,
+        product: Product,
+    ) -> Result<Self, rcgen::Error> {
+        let intermediate =
+            CertifiedIssuer::signed_by(params("rexkv test ASK", CA), new_key()?, &root)?;
+        let tcb = tcb(product);
+        let name = product.to_string();
+        let mut extensions = vec![
+            (extension::PRODUCT, [&[DER_IA5_STRING, name.len() as u8], name.as_bytes()].concat()),
+            (extension::HARDWARE_ID, vec![0x7e; product.hardware_id_bytes()]),
+            (extension::BOOTLOADER, vec![DER_INTEGER, 1, tcb.bootloader]),
+            (extension::TEE, vec![DER_INTEGER, 1, tcb.tee]),
+            (extension::SNP, vec![DER_INTEGER, 1, tcb.snp]),
+            (extension::MICROCODE, vec![DER_INTEGER, 1, tcb.microcode]),
+        ];
+        extensions.extend(tcb.fmc.map(|fmc| (extension::FMC, vec![DER_INTEGER, 1, fmc])));
+        let mut leaf = params("rexkv test VCEK", IsCa::NoCa);
+        leaf.custom_extensions = extensions
+            .into_iter()
+            .map(|(oid, value)| CustomExtension::from_oid_content(oid, value))
+            .collect();
+        Ok(Self { leaf: leaf.signed_by(&key, &intermediate)?, root, intermediate, key })
+    }
+}
+
+pub(crate) const CA: IsCa = IsCa::Ca(BasicConstraints::Unconstrained);
+
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&PKCS_ECDSA_P384_SHA384)
+}
+
+pub(crate) fn params(name: &str, is_ca: IsCa) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params.is_ca = is_ca;
     params
+}
+
+/// A list of the certificates with these serial numbers.
+pub(crate) fn revocation_list(
+    valid: Range<OffsetDateTime>,
+    revoked: &[&[u8]],
+) -> CertificateRevocationListParams {
+    let revoke = |serial: &&[u8]| RevokedCertParams {
+        serial_number: SerialNumber::from_slice(serial),
+        revocation_time: valid.start,
+        reason_code: None,
+        invalidity_date: None,
+    };
+    CertificateRevocationListParams {
+        this_update: valid.start,
+        next_update: valid.end,
+        crl_number: 1.into(),
+        issuing_distribution_point: None,
+        revoked_certs: revoked.iter().map(revoke).collect(),
+        key_identifier_method: KeyIdMethod::Sha256,
+    }
 }
 
 const DER_INTEGER: u8 = 0x02;

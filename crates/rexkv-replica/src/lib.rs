@@ -74,6 +74,7 @@ impl Server {
         let mut background = JoinSet::new();
         background.spawn(peers::keep_time(node.clone()));
         background.spawn(report::narrate(node.clone()));
+        background.spawn(report::watch_collateral(node.clone()));
         background.spawn(peers::keep_links(node.clone()));
         if let Some(http) = http {
             background.spawn(rexkv_http::serve(http, node.clone()));

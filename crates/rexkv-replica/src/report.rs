@@ -15,6 +15,7 @@ use rexkv_http::{Metrics, Monitored};
 
 /// How often the progress of a recovery is logged, if it has changed.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+const COLLATERAL_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Node {
     pub fn status(&self) -> Status {
@@ -24,7 +25,7 @@ impl Node {
             has_storage: self.storage.is_some(),
             disk_bytes: self.storage.as_ref().and_then(|storage| storage.disk_bytes()),
             version: env!("CARGO_PKG_VERSION").into(),
-            collateral_expiry: self.endpoint.collateral_state().0,
+            collateral_expiry: self.endpoint.collateral_expiry(),
             ..Status::default()
         };
         (status.state, status.detail) = match &*self.stage() {
@@ -137,7 +138,7 @@ fn describe(
 pub(crate) async fn narrate(node: Arc<Node>) {
     let (mut last, mut at) = (None, Instant::now());
     let (mut was_behind, mut formed) = (false, 0);
-    let (mut evidence_problem, mut collateral_problem) = (None, None);
+    let mut evidence_problem = None;
     loop {
         let changed = node.changed.notified();
         let lag = node.with_replica(|replica| replica.repair_report().lag).unwrap_or(0);
@@ -153,9 +154,6 @@ pub(crate) async fn narrate(node: Arc<Node>) {
         }
         if let Some(problem) = news(&mut evidence_problem, node.endpoint.evidence_problem()) {
             tracing::error!("no new links: {problem}");
-        }
-        if let Some(problem) = news(&mut collateral_problem, node.endpoint.collateral_state().1) {
-            tracing::warn!("the collateral was not renewed: {problem}");
         }
         let Status { state, detail, incarnation, keys, .. } = node.status();
         let text = match state {
@@ -179,6 +177,17 @@ pub(crate) async fn narrate(node: Arc<Node>) {
             (last, at) = (Some((state, text)), Instant::now());
         }
         _ = tokio::time::timeout(PROGRESS_INTERVAL, changed).await;
+    }
+}
+
+/// This is a task of its own because it waits for the host's disk.
+pub(crate) async fn watch_collateral(node: Arc<Node>) {
+    let mut last = None;
+    loop {
+        if let Some(problem) = news(&mut last, node.endpoint.check_collateral().await) {
+            tracing::warn!("the collateral was not renewed: {problem}");
+        }
+        tokio::time::sleep(COLLATERAL_INTERVAL).await;
     }
 }
 

@@ -1,14 +1,21 @@
 //! Which code, on which hardware, may be a replica or a client.
 
+mod draft;
 mod encoding;
 mod enrol;
+mod intel;
+mod pcrs;
+mod snp;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Rejection, Rule};
 use crate::format::Hex;
-use crate::tcb::{Product, Tcb};
+pub use draft::Draft;
 use enrol::EnrolRules;
+pub(crate) use intel::{DstackImage, IntelRules, TdxImage, ToleratedStatus};
+pub(crate) use pcrs::{AzureRules, NitroRules, Pcrs};
+pub(crate) use snp::SnpRules;
 
 /// No policy encodes to more than this.
 pub const MAX_POLICY_BYTES: usize = 24 * 1024;
@@ -51,7 +58,8 @@ impl Policy {
 
     /// Whether software can satisfy this policy, which deserves a warning wherever it is shown.
     pub fn has_test_root(&self) -> bool {
-        self.0.snp.as_ref().is_some_and(|snp| snp.test_root.is_some())
+        let azure = self.0.azure.iter().flat_map(|azure| &azure.snp);
+        self.0.snp.iter().chain(azure).any(|snp| snp.test_root.is_some())
     }
 
     /// The CA certificates of the `[enrol]` table, in DER.
@@ -84,125 +92,66 @@ pub(crate) struct Rules {
     pub snp: Option<SnpRules>,
     pub tdx: Option<IntelRules<TdxImage>>,
     pub sgx: Option<IntelRules<Hex<32>>>,
+    pub nitro: Option<NitroRules>,
+    pub azure: Option<AzureRules>,
+    pub dstack: Option<IntelRules<DstackImage>>,
     pub enrol: Option<EnrolRules>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct SnpRules {
-    pub measurements: Vec<Hex<48>>,
-    pub host_data: Option<Vec<Hex<32>>>,
-    #[serde(default)]
-    pub vmpl: u8,
-    pub test_root: Option<Hex<32>>,
-    pub min_tcb: SnpFloors,
-}
+/// A table of the policy, after the name that refusals call it by.
+pub(crate) type Table<'a, T> = (&'static str, &'a T);
 
-/// Version numbers of different processor generations cannot be compared, so each has its own.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct SnpFloors {
-    milan: Option<Tcb>,
-    genoa: Option<Tcb>,
-    turin: Option<Tcb>,
-}
+/// A claim's name, the value that an entry of the policy wants, and the value in the evidence.
+pub(crate) type Comparison<'a> = (&'static str, &'a [u8], &'a [u8]);
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct IntelRules<M> {
-    /// Intel raises this number whenever it rates platforms anew. Unlike a date, it shuts out old
-    /// ratings even where the host has turned the clock back.
-    pub min_tcb_evaluation: u32,
-    #[serde(default)]
-    pub allow_tcb_status: Vec<ToleratedStatus>,
-    pub measurements: Vec<M>,
-}
-
-/// MRTD covers only the firmware. The kernel and what it loads are in the RTMRs.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct TdxImage {
-    pub mrtd: Hex<48>,
-    pub rtmr0: Hex<48>,
-    pub rtmr1: Hex<48>,
-    pub rtmr2: Hex<48>,
-    pub rtmr3: Hex<48>,
-    pub mr_config_id: Option<Hex<48>>,
-}
-
-/// The ratings that a fully patched platform can have besides `UpToDate`, in Intel's spelling.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum ToleratedStatus {
-    #[serde(rename = "SWHardeningNeeded")]
-    Hardening,
-    #[serde(rename = "ConfigurationNeeded")]
-    Configuration,
-    #[serde(rename = "ConfigurationAndSWHardeningNeeded")]
-    ConfigurationAndHardening,
-}
-
-/// Four full lists fit in `MAX_POLICY_BYTES`.
+/// Full lists for `[snp]`, `[tdx]` and `[sgx]` together fit in `MAX_POLICY_BYTES`.
 const MAX_LIST_ENTRIES: usize = 48;
 
 impl Rules {
     fn normalise(&mut self) -> Result<(), String> {
-        if self.snp.is_none() && self.tdx.is_none() && self.sgx.is_none() {
-            return Err("it allows nothing: add an [snp], [tdx] or [sgx] table".into());
+        let platforms = Self { amendment_key: None, enrol: None, ..self.clone() };
+        if platforms == Self::default() {
+            let tables = "[snp], [tdx], [sgx], [nitro], [azure] or [dstack]";
+            return Err(format!("it allows nothing: add an {tables} table"));
         }
         self.enrol.as_mut().map_or(Ok(()), EnrolRules::normalise)?;
-        self.snp.as_mut().map_or(Ok(()), SnpRules::normalise)?;
+        self.snp.as_mut().map_or(Ok(()), |snp| snp.normalise("snp"))?;
+        self.nitro.as_mut().map_or(Ok(()), NitroRules::normalise)?;
+        self.azure.as_mut().map_or(Ok(()), AzureRules::normalise)?;
+        self.dstack.as_mut().map_or(Ok(()), |dstack| dstack.normalise("dstack"))?;
         self.tdx.as_mut().map_or(Ok(()), |tdx| tdx.normalise("tdx"))?;
         self.sgx.as_mut().map_or(Ok(()), |sgx| sgx.normalise("sgx"))
     }
 }
 
-impl SnpRules {
-    pub fn floor(&self, product: Product) -> Option<Tcb> {
-        match product {
-            Product::Milan => self.min_tcb.milan,
-            Product::Genoa => self.min_tcb.genoa,
-            Product::Turin => self.min_tcb.turin,
-        }
-    }
-
-    fn normalise(&mut self) -> Result<(), String> {
-        normalise_list("snp.measurements", &mut self.measurements)?;
-        if let Some(host_data) = &mut self.host_data {
-            normalise_list("snp.host_data", host_data)?;
-        }
-        if self.vmpl > 3 {
-            return Err(format!("snp.vmpl is {}, and must be from 0 to 3", self.vmpl));
-        }
-        if Product::ALL.iter().all(|&product| self.floor(product).is_none()) {
-            return Err("snp.min_tcb needs a floor for at least one of milan, genoa, turin".into());
-        }
-        for product in Product::ALL {
-            match (self.floor(product).map(|floor| floor.fmc), product == Product::Turin) {
-                (Some(None), true) => return Err("snp.min_tcb.turin needs `fmc`".into()),
-                (Some(Some(_)), false) => {
-                    return Err(format!("snp.min_tcb.{product} sets `fmc`, which only turin has"));
-                }
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-}
-
-impl<M: Ord> IntelRules<M> {
-    fn normalise(&mut self, table: &str) -> Result<(), String> {
-        if self.min_tcb_evaluation == 0 {
-            return Err(format!("{table}.min_tcb_evaluation is 0, which is no floor"));
-        }
-        self.allow_tcb_status.sort();
-        self.allow_tcb_status.dedup();
-        normalise_list(&format!("{table}.measurements"), &mut self.measurements)
-    }
-}
-
 /// The rules for a platform, if the policy allows it.
-pub(crate) fn table<'a, T>(rules: &'a Option<T>, name: &str) -> Result<&'a T, Rejection> {
-    rules.as_ref().ok_or_else(|| Rule::Platform.fails(format!("the policy has no [{name}] table")))
+pub(crate) fn table<'a, T>(
+    rules: &'a Option<T>,
+    name: &'static str,
+) -> Result<Table<'a, T>, Rejection> {
+    let missing = || Rule::Platform.fails(format!("the policy has no [{name}] table"));
+    Ok((name, rules.as_ref().ok_or_else(missing)?))
+}
+
+/// Refuses evidence that no one entry matches in full. It names the claim at which the nearest
+/// entry differs.
+pub(crate) fn require_image<'a>(
+    setting: &str,
+    entries: impl Iterator<Item = Vec<Comparison<'a>>>,
+) -> Result<(), Rejection> {
+    let mut nearest = (0, "measurement", &[][..]);
+    for entry in entries {
+        let Some(at) = entry.iter().position(|(_, wanted, found)| wanted != found) else {
+            return Ok(());
+        };
+        if at >= nearest.0 {
+            nearest = (at, entry[at].0, entry[at].2);
+        }
+    }
+    let (matched, claim, found) = nearest;
+    let found = if found.is_empty() { "(absent)".into() } else { hex::encode(found) };
+    let context = if matched > 0 { " together with the values before it" } else { "" };
+    Err(Rule::Measurement.fails(format!("{claim} {found} is not in {setting}{context}")))
 }
 
 /// Refuses a value that the named list does not hold.

@@ -2,8 +2,7 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use super::{Attributes, Device, Provider};
-use crate::collateral::Collateral;
+use super::{Attributes, Device, Provider, Report};
 use crate::error::Error;
 
 pub(super) const DIRECTORY: &str = "/dev/attestation";
@@ -27,11 +26,11 @@ impl Gramine {
 }
 
 impl Provider for Gramine {
-    fn attest(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Collateral), Error> {
+    fn attest(&self, report_data: &[u8; 64]) -> Result<Report, Error> {
         // Gramine keeps one value of the report data for the whole process.
         static TURN: Mutex<()> = Mutex::new(());
         let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         self.0.write("user_report_data", report_data)?;
-        Ok((self.0.read("quote")?, Collateral::default()))
+        Report::plain(&self.0.read("quote")?)
     }
 }

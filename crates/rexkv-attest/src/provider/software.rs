@@ -56,7 +56,7 @@ impl Software {
 }
 
 impl Provider for Software {
-    fn attest(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Collateral), Error> {
-        Ok((self.report(report_data, |_| ())?.bytes().to_vec(), Collateral::default()))
+    fn attest(&self, report_data: &[u8; 64]) -> Result<super::Report, Error> {
+        super::Report::plain(self.report(report_data, |_| ())?.bytes())
     }
 }

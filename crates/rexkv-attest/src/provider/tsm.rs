@@ -4,7 +4,7 @@ use std::fs;
 use std::io::ErrorKind;
 use std::sync::{Mutex, PoisonError};
 
-use super::{Attributes, Provider};
+use super::{Attributes, Provider, Report};
 use crate::collateral::{Collateral, MAX_CERTIFICATES, pem_certificates};
 use crate::error::Error;
 
@@ -56,7 +56,7 @@ impl<A: Attributes> Tsm<A> {
 }
 
 impl<A: Attributes> Provider for Tsm<A> {
-    fn attest(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Collateral), Error> {
+    fn attest(&self, report_data: &[u8; 64]) -> Result<Report, Error> {
         let entry = self.entry.lock().unwrap_or_else(PoisonError::into_inner);
         if !entry.directory().exists() {
             let problem = "the configfs entry has been removed; make it again";
@@ -76,8 +76,9 @@ impl<A: Attributes> Provider for Tsm<A> {
             // The table is optional, and the files in `collateral` can stand in for it.
             let table = self.vmpl.and_then(|_| entry.read("auxblob").ok()).unwrap_or_default();
             if number(&*entry, "generation")? == expected {
-                let collateral = Collateral { certificates: certificates(&table), intel: None };
-                return Ok((statement, collateral));
+                let certificates = certificates(&table);
+                let from_host = Collateral { certificates, ..Collateral::default() };
+                return Ok(Report { from_host, ..Report::plain(&statement)? });
             }
         }
         let problem =

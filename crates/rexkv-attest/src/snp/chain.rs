@@ -2,15 +2,17 @@
 
 use aws_lc_rs::digest::SHA256;
 use aws_lc_rs::signature::{
-    ECDSA_P384_SHA384_ASN1, RSA_PSS_2048_8192_SHA384, UnparsedPublicKey, VerificationAlgorithm,
+    ECDSA_P384_SHA384_ASN1, RSA_PSS_2048_8192_SHA384, VerificationAlgorithm,
 };
 use x509_parser::asn1_rs::{FromDer, Ia5String, Oid};
 use x509_parser::certificate::X509Certificate;
 
+use super::crl::{self, CrlDates};
 use super::report::{Report, Signer};
 use crate::error::{Rejection, Rule};
 use crate::format::{Hex, hash};
 use crate::tcb::{Product, Tcb};
+use crate::x509::{check_dates, check_issued, parse_all};
 
 /// The object identifiers of AMD's certificate extensions.
 pub mod extension {
@@ -34,6 +36,15 @@ pub struct EndorsementKey {
     pub hardware_id: Option<Vec<u8>>,
 }
 
+/// A chain that has been checked.
+#[derive(Clone, Debug)]
+pub struct Chain {
+    pub key: EndorsementKey,
+    pub anchor: Anchor,
+    /// The revocation list that was consulted.
+    pub crl: Option<CrlDates>,
+}
+
 /// The root that a chain ends in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Anchor {
@@ -44,28 +55,23 @@ pub enum Anchor {
 /// Builds the one chain that starts at the first end-entity certificate, and checks it.
 pub fn verify(
     certificates: &[Vec<u8>],
+    crl: Option<&[u8]>,
     test_root: Option<Hex<32>>,
     now_secs: u64,
-) -> Result<(EndorsementKey, Anchor), Rejection> {
+) -> Result<Chain, Rejection> {
     let all = parse_all(certificates)?;
     let leaf = first_leaf(&all)?;
     let intermediate = issuer_of(leaf, &all)?;
     let root = issuer_of(intermediate, &all)?;
     let anchor = anchor(root.as_raw(), test_root)?;
-    // The pin picks the algorithm, so nothing that a peer sends can ask for a weaker one. Test
-    // roots use ECDSA because RSA keys take seconds to make.
+    // Test roots use ECDSA because RSA keys take seconds to make.
     let algorithm: &'static dyn VerificationAlgorithm = match anchor {
         Anchor::Amd(_) => &RSA_PSS_2048_8192_SHA384,
         Anchor::Test => &ECDSA_P384_SHA384_ASN1,
     };
-    for (subject, issuer) in [(intermediate, root), (leaf, intermediate)] {
-        UnparsedPublicKey::new(algorithm, &issuer.public_key().subject_public_key.data)
-            .verify(subject.tbs_certificate.as_ref(), &subject.signature_value.data)
-            .map_err(|_| {
-                let (subject, issuer) = (name(subject), name(issuer));
-                Rule::Collateral.fails(format!("certificate {subject} is not signed by {issuer}"))
-            })?;
-    }
+    check_issued(intermediate, root, algorithm)?;
+    check_issued(leaf, intermediate, algorithm)?;
+    let crl = crl.map(|der| crl::consult(der, intermediate, root, algorithm)).transpose()?;
     for certificate in [leaf, intermediate, root] {
         check_dates(certificate, now_secs)?;
     }
@@ -73,7 +79,7 @@ pub fn verify(
         Anchor::Amd(product) => product,
         Anchor::Test => named_product(leaf)?,
     };
-    Ok((EndorsementKey::read(leaf, product)?, anchor))
+    Ok(Chain { key: EndorsementKey::read(leaf, product)?, anchor, crl })
 }
 
 /// Of several end-entity certificates, keeps the one that suits the report: a file can be left over
@@ -160,16 +166,6 @@ fn anchor(root: &[u8], test_root: Option<Hex<32>>) -> Result<Anchor, Rejection> 
     }
 }
 
-fn parse_all(certificates: &[Vec<u8>]) -> Result<Vec<X509Certificate<'_>>, Rejection> {
-    certificates
-        .iter()
-        .map(|der| match X509Certificate::from_der(der) {
-            Ok((_, certificate)) => Ok(certificate),
-            Err(_) => Err(Rule::Collateral.fails("a certificate is damaged")),
-        })
-        .collect()
-}
-
 fn first_leaf<'a>(all: &'a [X509Certificate<'a>]) -> Result<&'a X509Certificate<'a>, Rejection> {
     let leaf = all.iter().find(|certificate| !certificate.is_ca());
     leaf.ok_or_else(|| Rule::Collateral.fails("the VCEK or VLEK certificate is missing"))
@@ -183,24 +179,6 @@ fn issuer_of<'a>(
     all.iter()
         .find(|issuer| issuer.is_ca() && issuer.subject().as_raw() == wanted.as_raw())
         .ok_or_else(|| Rule::Collateral.fails(format!("the certificate of {wanted} is missing")))
-}
-
-fn check_dates(certificate: &X509Certificate<'_>, now_secs: u64) -> Result<(), Rejection> {
-    let now = i64::try_from(now_secs).unwrap_or(i64::MAX);
-    let (from, until) = (certificate.validity().not_before, certificate.validity().not_after);
-    let name = name(certificate);
-    if now < from.timestamp() {
-        return Err(Rule::NotYetValid.fails(format!("certificate {name} is valid from {from}")));
-    }
-    if now > until.timestamp() {
-        return Err(Rule::Expired.fails(format!("certificate {name} expired on {until}")));
-    }
-    Ok(())
-}
-
-fn name<'a>(certificate: &'a X509Certificate<'_>) -> &'a str {
-    let common_name = certificate.subject().iter_common_name().next();
-    common_name.and_then(|name| name.as_str().ok()).unwrap_or("with no name")
 }
 
 /// A stepping may follow the name, as in `Milan-B0`.

@@ -11,7 +11,7 @@ use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED, EcdsaKeyPair, UnparsedPublic
 
 use crate::claims::{Claims, Platform};
 use crate::error::{Rejection, Rule};
-use crate::tcb::{Product, Tcb};
+use crate::tcb::{Mitigations, Product, Tcb};
 
 #[derive(Clone, Debug)]
 pub struct Report(Box<[u8; REPORT_BYTES]>);
@@ -125,6 +125,27 @@ impl Report {
         TCBS.map(|(name, offset)| (name, Tcb::from_bytes(self.field(offset), turin)))
     }
 
+    /// Zero in reports before version 5.
+    pub fn mitigations(&self) -> Mitigations {
+        let [launch, current] = MITIGATIONS.map(|offset| u64::from_le_bytes(self.field(offset)));
+        Mitigations { launch, current }
+    }
+
+    /// Whether the firmware has checked that no two addresses reach the same memory.
+    pub fn alias_check_complete(&self) -> bool {
+        self.word(PLATFORM_INFO) & ALIAS_CHECK_COMPLETE != 0
+    }
+
+    /// The generation that a report from version 3 on says it is from.
+    pub fn claimed_product(&self) -> Option<Product> {
+        match self.field(CPU_FAMILY) {
+            [FAMILY_MILAN_AND_GENOA, 0x00..=0x0f] => Some(Product::Milan),
+            [FAMILY_MILAN_AND_GENOA, 0x10..=0x1f | 0xa0..=0xaf] => Some(Product::Genoa),
+            [FAMILY_TURIN, _] => Some(Product::Turin),
+            _ => None,
+        }
+    }
+
     /// For display only. Verification takes the generation from the root of the chain.
     pub fn claims_turin(&self) -> bool {
         self.0[CPU_FAMILY] == FAMILY_TURIN
@@ -147,6 +168,8 @@ impl Report {
             ("signing_key", signer.into()),
         ];
         details.extend(self.tcbs(turin).map(|(name, tcb)| (name, tcb.to_string())));
+        details.push(("mitigations", self.mitigations().to_string()));
+        details.push(("alias_check", self.alias_check_complete().to_string()));
         Claims {
             platform: Platform::Snp,
             measurement: self.measurement().to_vec(),
@@ -157,7 +180,7 @@ impl Report {
         }
     }
 
-    pub(super) fn set(&mut self, offset: usize, value: &[u8]) {
+    pub(crate) fn set(&mut self, offset: usize, value: &[u8]) {
         self.0[offset..][..value.len()].copy_from_slice(value);
     }
 
@@ -178,6 +201,7 @@ const VERSION: usize = 0x00;
 const GUEST_POLICY: usize = 0x08;
 const VMPL: usize = 0x30;
 const SIGNATURE_ALGORITHM: usize = 0x34;
+const PLATFORM_INFO: usize = 0x40;
 const KEY_INFO: usize = 0x48;
 const REPORT_DATA: usize = 0x50;
 const MEASUREMENT: usize = 0x90;
@@ -186,6 +210,8 @@ const REPORT_ID: usize = 0x140;
 const MIGRATION_AGENT_ID: usize = 0x160;
 const CPU_FAMILY: usize = 0x188;
 const CHIP_ID: usize = 0x1a0;
+/// At launch, and now.
+const MITIGATIONS: [usize; 2] = [0x1f8, 0x200];
 const SIGNATURE_R: usize = 0x2a0;
 const SIGNATURE_S: usize = 0x2e8;
 const TCBS: [(&str, usize); 4] = [
@@ -198,6 +224,7 @@ const TCBS: [(&str, usize); 4] = [
 const POLICY_MUST_BE_ONE: u64 = 1 << 17;
 const POLICY_MIGRATION_AGENT: u64 = 1 << 18;
 const POLICY_DEBUG: u64 = 1 << 19;
+const ALIAS_CHECK_COMPLETE: u32 = 1 << 5;
 const ECDSA_P384: u32 = 1;
 const SCALAR_BYTES: usize = 48;
 const FAMILY_MILAN_AND_GENOA: u8 = 0x19;

@@ -6,7 +6,8 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 use rexkv_attest::{
-    Amendment, Binding, Claims, Evidence, MAX_POLICY_BYTES, Policy, Rejection, Role, Verifier,
+    Amendment, Binding, Claims, Evidence, MAX_POLICY_BYTES, Platform, Policy, Rejection, Role,
+    Rule, Verifier,
 };
 
 /// Uses every setting. It is also the genesis policy of the cluster in the other two samples.
@@ -16,6 +17,16 @@ const AMENDMENT_TOML: &str = include_str!("formats/amendment.toml");
 const AMENDMENT_HEX: &str = include_str!("formats/amendment.hex");
 /// From the software provider, for `LINK`, with the amendment inside.
 const ENVELOPE_HEX: &str = include_str!("formats/envelope.hex");
+
+/// Uses every setting that version 2 adds, but for `[enrol]`, and lists the images below.
+const POLICY_2_TOML: &str = include_str!("formats/policy-2.toml");
+const POLICY_2_HEX: &str = include_str!("formats/policy-2.hex");
+/// Azure's has a revocation list, under the policy's test root. No verifier trusts the others' roots.
+const ENVELOPES_2: [(&str, Platform, Result<(), Rule>); 3] = [
+    (include_str!("formats/envelope-azure.hex"), Platform::AzureSnp, Ok(())),
+    (include_str!("formats/envelope-dstack.hex"), Platform::Dstack, Err(Rule::Collateral)),
+    (include_str!("formats/envelope-nitro.hex"), Platform::Nitro, Err(Rule::Root)),
+];
 
 const CLUSTER: [u8; 32] = [9; 32];
 const LINK: Binding =
@@ -46,6 +57,33 @@ fn version_1_of_the_policy_is_frozen() {
     assert_eq!(policy.to_bytes(), bytes(POLICY_HEX));
     assert_eq!(Policy::from_bytes(&bytes(POLICY_HEX)).unwrap(), policy);
     assert_eq!(Policy::from_toml(&policy.to_toml()).unwrap(), policy);
+}
+
+#[test]
+fn version_2_of_the_policy_is_frozen() {
+    let policy = Policy::from_toml(POLICY_2_TOML).unwrap();
+    assert_eq!(policy.to_bytes(), bytes(POLICY_2_HEX));
+    assert_eq!(Policy::from_bytes(&bytes(POLICY_2_HEX)).unwrap(), policy);
+}
+
+#[test]
+fn settings_that_require_nothing_leave_a_policy_in_version_1() {
+    let idle = "[snp]\nrequire_alias_check = false\nmin_mitigations.milan = { launch = 0 }";
+    let policy = Policy::from_toml(&POLICY_TOML.replace("[snp]", idle)).unwrap();
+    assert_eq!(policy.to_bytes(), bytes(POLICY_HEX));
+}
+
+#[test]
+fn version_2_of_the_envelope_is_frozen() {
+    let policy = Policy::from_toml(POLICY_2_TOML).unwrap();
+    for (sample, platform, expected) in ENVELOPES_2 {
+        let evidence = Evidence::from_envelope(&bytes(sample)).unwrap();
+        assert_eq!(evidence.unverified_claims().platform(), platform);
+        evidence.is_listed_in(&policy).unwrap();
+        let verdict = evidence.verify(&policy, UNIX_EPOCH + Duration::from_secs(1_800_000_000));
+        assert_eq!(verdict.map(drop).map_err(|rejection| rejection.rule()), expected);
+        assert_eq!(evidence.into_envelope(), bytes(sample));
+    }
 }
 
 #[test]
@@ -145,6 +183,11 @@ fn mistakes_in_a_policy_are_named() {
         (sgx(1, list(48, [1])), &["line 3", "64 hex digits"]),
         (sgx(1, list(32, 0..49)), &["the limit is 48"]),
         (sgx(1, list(32, [1])) + "allow_tcb_status = ['OutOfDate']", &["line 4", "OutOfDate"]),
+        (POLICY_TOML.replace("vmpl = 1", "min_crl_date = 'March'"), &["must be a date"]),
+        (snp(&format!("min_tcb.milan = {floor}\nmin_mitigations.genoa.launch = 1")), &["genoa"]),
+        (POLICY_2_TOML.replace("pcr0 =", "pcr5 ="), &["nitro.measurements", "`pcr0`"]),
+        (POLICY_2_TOML.replace("pcr4 =", "pcr5 ="), &["azure.measurements", "`pcr4`"]),
+        (POLICY_2_TOML.replace("pcr7 =", "pcr16 ="), &["pcr0 to pcr15"]),
         (POLICY_TOML.replace("rtmr2", "# rtmr2"), &["missing field `rtmr2`"]),
     ] {
         let message = Policy::from_toml(&text).unwrap_err().to_string();
@@ -195,7 +238,9 @@ proptest! {
     })]
 
     #[test]
-    fn a_policy_has_one_encoding(input in damaged(bytes(POLICY_HEX))) {
+    fn a_policy_has_one_encoding(
+        input in prop_oneof![damaged(bytes(POLICY_HEX)), damaged(bytes(POLICY_2_HEX))],
+    ) {
         if let Ok(policy) = Policy::from_bytes(&input) {
             prop_assert_eq!(&Policy::from_toml(&policy.to_toml()).unwrap(), &policy);
             prop_assert_eq!(policy.to_bytes(), input);

@@ -209,7 +209,7 @@ fn collateral_is_renewed_without_a_restart() {
     assert_eq!(present(), Ok(()));
     fs::write(&root, &genuine[..100]).unwrap();
     assert_eq!(present(), Ok(()), "a half-written file must not replace the last good copy");
-    assert!(attester.collateral_problem().unwrap().contains("test-root.pem"));
+    assert!(attester.check_collateral().unwrap().contains("test-root.pem"));
     assert!(attester.collateral_expiry().unwrap() > 1_800_000_000);
 }
 

@@ -115,11 +115,15 @@ impl Endpoint {
         self.evidence_problem.borrow().clone()
     }
 
-    /// When this process's collateral expires, in seconds since 1970, and why renewing it failed.
-    pub fn collateral_state(&self) -> (Option<i64>, Option<String>) {
-        let settings = self.settings();
-        let attester = settings.prover.as_ref().map(|prover| prover.attester());
-        attester.map(|it| (it.collateral_expiry(), it.collateral_problem())).unwrap_or_default()
+    /// When this process's collateral expires, in seconds since 1970, as of the last check.
+    pub fn collateral_expiry(&self) -> Option<i64> {
+        self.settings().prover.as_ref()?.attester().collateral_expiry()
+    }
+
+    /// Reads this process's collateral again, and says why that or its last renewal failed.
+    pub async fn check_collateral(&self) -> Option<String> {
+        let prover = self.settings().prover.clone()?;
+        tokio::task::spawn_blocking(move || prover.attester().check_collateral()).await.ok()?
     }
 
     /// A host can hold a report back for longer than a handshake may take, so a dialler gets it first.

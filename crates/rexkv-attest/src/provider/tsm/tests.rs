@@ -9,7 +9,8 @@ use proptest::test_runner::RngSeed;
 use tempfile::TempDir;
 
 use super::*;
-use crate::provider::{Device, Gramine, Software};
+use crate::provider::gramine::Gramine;
+use crate::provider::{Device, Software};
 use crate::{Attester, Binding, Policy, Role, TestPlatform, Verifier};
 
 const MEASUREMENT: [u8; 48] = [7; 48];
@@ -53,7 +54,7 @@ impl Kernel {
         Device(self.directory().into()).write(name, value)?;
         self.put("generation", format!("{}\n", number(self, "generation")? + 1));
         if name == "inblob" {
-            self.put("outblob", self.firmware.attest(value.try_into().unwrap())?.0);
+            self.put("outblob", self.firmware.report(value.try_into().unwrap(), |_| ())?.bytes());
         }
         Ok(())
     }
@@ -87,12 +88,7 @@ fn table(blobs: &[Vec<u8>]) -> Vec<u8> {
 }
 
 fn attester(kernel: Kernel) -> Attester {
-    Attester {
-        provider: Box::new(Tsm::open(kernel, None).unwrap()),
-        collateral_paths: Vec::new(),
-        last_collateral: Mutex::default(),
-        amendment: None,
-    }
+    Attester::with_provider(Tsm::open(kernel, None).unwrap(), Vec::new(), None)
 }
 
 fn binding(replica: u8) -> Binding {
@@ -142,7 +138,9 @@ fn a_stale_vcek_file_does_not_hide_the_hosts() {
     let old = Collateral::read(&old.provider_config(&MEASUREMENT).collateral).unwrap();
     kernel.put("vcek.der", &old.certificates[0]);
     let collateral_paths = vec![kernel.directory().join("vcek.der")];
-    let envelope = Attester { collateral_paths, ..attester(kernel) }.present(&binding(1)).unwrap();
+    let attester =
+        Attester::with_provider(Tsm::open(kernel, None).unwrap(), collateral_paths, None);
+    let envelope = attester.present(&binding(1)).unwrap();
     verifier.verify(&envelope, &binding(1), SystemTime::now()).unwrap();
     // A released verifier looks only at the first.
     let stale = &old.certificates[0];
@@ -155,8 +153,8 @@ fn an_empty_quote_is_blamed_on_the_quoting_service() {
     for (name, text) in [("attestation_type", "dcap"), ("user_report_data", ""), ("quote", "")] {
         fs::write(directory.path().join(name), text).unwrap();
     }
-    let provider = Box::new(Gramine::open(Device(directory.path().into())).unwrap());
-    let attester = Attester { provider, ..attester(Kernel::new("tdx_guest", 0).0) };
+    let provider = Gramine::open(Device(directory.path().into())).unwrap();
+    let attester = Attester::with_provider(provider, Vec::new(), None);
     let error = attester.present(&binding(1)).unwrap_err();
     assert!(error.to_string().contains("the quote is empty; the host's quoting"), "{error}");
 }
@@ -190,7 +188,7 @@ fn the_level_is_the_most_privileged_one_unless_configured() {
 #[test]
 fn tdx_needs_neither_a_level_nor_a_table() {
     let tsm = Tsm::open(Kernel::new("tdx_guest", 0).0, None).unwrap();
-    assert!(tsm.attest(&[0; 64]).unwrap().1.certificates.is_empty());
+    assert!(tsm.attest(&[0; 64]).unwrap().from_host.certificates.is_empty());
     assert!(Tsm::open(Kernel::new("tdx_guest", 0).0, Some(0)).is_err());
     assert!(Tsm::open(Kernel::new("arm_cca_guest", 0).0, None).is_err());
 }

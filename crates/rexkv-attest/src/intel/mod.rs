@@ -1,6 +1,10 @@
 //! Intel TDX and SGX. `dcap-qvl` checks the signatures and rates the TCB. The root pin and the
 //! verdict are ours, because the library accepts an outdated TCB or else refuses sound platforms.
 
+mod collateral;
+#[cfg(test)]
+pub(crate) mod fake;
+
 use aws_lc_rs::digest::{SHA256, SHA384};
 use dcap_qvl::config::{Config, CryptoProvider};
 use dcap_qvl::quote::{EnclaveReport, Report, TDReport10};
@@ -9,10 +13,11 @@ use dcap_qvl::{QuoteCollateralV3, QuotePolicy, TcbStatus, TcbVerdict};
 use rustls_pki_types::SignatureVerificationAlgorithm;
 
 use crate::claims::{Claims, Platform};
-use crate::collateral::{Collateral, pem_certificates};
+use crate::collateral::{Collateral, is_pinned, pem_certificates};
 use crate::error::{Rejection, Rule};
-use crate::format::hash;
-use crate::policy::{IntelRules, Policy, TdxImage, ToleratedStatus, require_listed, table};
+use crate::format::{Hex, hash};
+use crate::policy::{IntelRules, Table, TdxImage, ToleratedStatus, require_image, require_listed};
+pub(crate) use collateral::Edition;
 
 /// A DCAP quote, without the padding that some drivers add.
 #[derive(Clone, Debug)]
@@ -22,47 +27,77 @@ pub(crate) struct Quote {
     report: Report,
 }
 
-pub(crate) fn verify(
+/// Every rule but the measurement.
+pub(crate) fn verify_platform<M>(
     quote: &Quote,
     collateral: &Collateral,
-    policy: &Policy,
+    (_, rules): Table<'_, IntelRules<M>>,
     now_secs: u64,
 ) -> Result<Claims, Rejection> {
-    let claims = match quote.body() {
-        Body::Enclave(_) => {
-            verify_platform(quote, collateral, table(&policy.0.sgx, "sgx")?, now_secs)?
-        }
-        Body::Domain(_) => {
-            verify_platform(quote, collateral, table(&policy.0.tdx, "tdx")?, now_secs)?
-        }
-    };
-    check_listed(quote, policy)?;
+    let tcb = authenticate(quote, collateral, now_secs)?;
+    check_tcb(&tcb, rules)?;
+    let mut claims = quote.claims();
+    claims.details.push(("tcb_evaluation", tcb.eval_data_number.to_string()));
+    claims.details.push(("tcb_status", tcb.status.to_string()));
+    if !tcb.advisory_ids.is_empty() {
+        claims.details.push(("advisories", tcb.advisory_ids.join(" ")));
+    }
     Ok(claims)
 }
 
-pub(crate) fn check_listed(quote: &Quote, policy: &Policy) -> Result<(), Rejection> {
-    match quote.body() {
-        Body::Enclave(enclave) => {
-            let allowed = &table(&policy.0.sgx, "sgx")?.measurements;
-            require_listed("measurement", enclave.mr_enclave, "sgx.measurements", allowed)
-        }
-        Body::Domain(domain) => check_image(domain, &table(&policy.0.tdx, "tdx")?.measurements),
-    }
+/// Checks that a platform which Intel vouches for signed the quote, and gives Intel's rating of it.
+pub(crate) fn authenticate(
+    quote: &Quote,
+    collateral: &Collateral,
+    now_secs: u64,
+) -> Result<TcbVerdict, Rejection> {
+    // The library refuses these as well, but would not say so in a form that we can rely on.
+    quote.claims().refuse_debug_and_migration()?;
+    let json = collateral.intel.as_deref();
+    let json = json.ok_or_else(|| Rule::Collateral.fails("the Intel collateral is missing"))?;
+    let collateral: QuoteCollateralV3 = serde_json::from_str(json)
+        .map_err(|error| Rule::Collateral.fails(format!("not Intel collateral: {error}")))?;
+    QuoteVerifier::<AwsLc>::new_with_config(root(&collateral.tcb_info_issuer_chain)?)
+        .verify_with_policy(&quote.bytes, collateral, now_secs, &QuotePolicy::claims_only(now_secs))
+        .map(|claims| claims.tcb)
+        .map_err(|error| classify(&format!("{error:#}")))
 }
 
-/// When the first part of the collateral expires, in Unix seconds, taking it at its word.
-pub(crate) fn expiry(json: &str) -> Option<i64> {
-    let collateral: QuoteCollateralV3 = serde_json::from_str(json).ok()?;
-    let documents =
-        [&collateral.tcb_info, &collateral.qe_identity].into_iter().filter_map(|text| {
-            let document: serde_json::Value = serde_json::from_str(text).ok()?;
-            let time = humantime::parse_rfc3339(document.get("nextUpdate")?.as_str()?).ok()?;
-            i64::try_from(time.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs()).ok()
-        });
-    let lists = [&collateral.root_ca_crl, &collateral.pck_crl].into_iter().filter_map(|der| {
-        Some(x509_parser::parse_x509_crl(der).ok()?.1.next_update()?.timestamp())
+/// Intel's root certificate, out of a chain in PEM.
+pub(crate) fn root(chain: &str) -> Result<Vec<u8>, Rejection> {
+    let mut certificates = pem_certificates(chain.as_bytes()).into_iter().flatten();
+    let root = certificates.find(|der| is_pinned(der, ROOT_SHA256));
+    root.ok_or_else(|| Rule::Root.fails("the collateral does not come from Intel's root"))
+}
+
+pub(crate) fn check_enclave(
+    quote: &Quote,
+    (table, rules): Table<'_, IntelRules<Hex<32>>>,
+) -> Result<(), Rejection> {
+    let setting = format!("{table}.measurements");
+    require_listed("measurement", quote.enclave()?.mr_enclave, &setting, &rules.measurements)
+}
+
+pub(crate) fn check_domain(
+    quote: &Quote,
+    (table, rules): Table<'_, IntelRules<TdxImage>>,
+) -> Result<(), Rejection> {
+    let domain = quote.domain()?;
+    let comparisons = rules.measurements.iter().map(|image| {
+        let registers = [
+            ("mrtd", Some(&image.mrtd), &domain.mr_td),
+            ("rtmr0", Some(&image.rtmr0), &domain.rt_mr0),
+            ("rtmr1", Some(&image.rtmr1), &domain.rt_mr1),
+            ("rtmr2", Some(&image.rtmr2), &domain.rt_mr2),
+            ("rtmr3", Some(&image.rtmr3), &domain.rt_mr3),
+            ("mr_config_id", image.mr_config_id.as_ref(), &domain.mr_config_id),
+        ];
+        let registers = registers.into_iter();
+        registers
+            .filter_map(|(name, wanted, found)| Some((name, &wanted?.0[..], &found[..])))
+            .collect()
     });
-    documents.chain(lists).min()
+    require_image(&format!("{table}.measurements"), comparisons)
 }
 
 impl Quote {
@@ -81,6 +116,26 @@ impl Quote {
 
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    pub fn platform(&self) -> Platform {
+        if self.report.is_sgx() { Platform::Sgx } else { Platform::Tdx }
+    }
+
+    pub fn domain(&self) -> Result<&TDReport10, Rejection> {
+        self.report.as_td10().ok_or_else(|| Rule::Format.fails("the quote is from SGX, not TDX"))
+    }
+
+    pub fn enclave(&self) -> Result<&EnclaveReport, Rejection> {
+        self.report.as_sgx().ok_or_else(|| Rule::Format.fails("the quote is from TDX, not SGX"))
+    }
+
+    /// What Intel's services index collateral by: the FMSPC in hex, and the kind of the PCK's CA.
+    pub fn family(&self) -> Option<(String, &'static str)> {
+        let parsed = dcap_qvl::quote::Quote::parse(&self.bytes).ok()?;
+        let fmspc = dcap_qvl::intel::quote_fmspc_with::<AwsLc>(&parsed).ok()?;
+        let ca = dcap_qvl::intel::quote_ca_with::<AwsLc>(&parsed).ok()?;
+        Some((hex::encode_upper(fmspc), ca.as_id_str()))
     }
 
     pub fn claims(&self) -> Claims {
@@ -148,38 +203,6 @@ enum Body<'a> {
     Domain(&'a TDReport10),
 }
 
-/// Every rule but the measurement.
-fn verify_platform<M>(
-    quote: &Quote,
-    collateral: &Collateral,
-    rules: &IntelRules<M>,
-    now_secs: u64,
-) -> Result<Claims, Rejection> {
-    let mut claims = quote.claims();
-    // The library refuses these as well, but would not say so in a form that we can rely on.
-    claims.refuse_debug_and_migration()?;
-    let json = collateral.intel.as_deref();
-    let json = json.ok_or_else(|| Rule::Collateral.fails("the Intel collateral is missing"))?;
-    let collateral: QuoteCollateralV3 = serde_json::from_str(json)
-        .map_err(|error| Rule::Collateral.fails(format!("not Intel collateral: {error}")))?;
-    let root = pem_certificates(collateral.tcb_info_issuer_chain.as_bytes())
-        .into_iter()
-        .flatten()
-        .find(|der| hex::encode(hash::<32>(&SHA256, der)) == ROOT_SHA256)
-        .ok_or_else(|| Rule::Root.fails("the collateral does not come from Intel's root"))?;
-    let tcb = QuoteVerifier::<AwsLc>::new_with_config(root)
-        .verify_with_policy(&quote.bytes, collateral, now_secs, &QuotePolicy::claims_only(now_secs))
-        .map_err(|error| classify(&format!("{error:#}")))?
-        .tcb;
-    check_tcb(&tcb, rules)?;
-    claims.details.push(("tcb_evaluation", tcb.eval_data_number.to_string()));
-    claims.details.push(("tcb_status", tcb.status.to_string()));
-    if !tcb.advisory_ids.is_empty() {
-        claims.details.push(("advisories", tcb.advisory_ids.join(" ")));
-    }
-    Ok(claims)
-}
-
 fn check_tcb<M>(tcb: &TcbVerdict, rules: &IntelRules<M>) -> Result<(), Rejection> {
     if tcb.eval_data_number < rules.min_tcb_evaluation {
         return Err(Rule::Tcb.fails(format!(
@@ -187,17 +210,10 @@ fn check_tcb<M>(tcb: &TcbVerdict, rules: &IntelRules<M>) -> Result<(), Rejection
             tcb.eval_data_number, rules.min_tcb_evaluation
         )));
     }
-    let tolerated = |status| rules.allow_tcb_status.contains(&status);
-    let allowed = match tcb.status {
-        TcbStatus::UpToDate => true,
-        TcbStatus::SWHardeningNeeded => tolerated(ToleratedStatus::Hardening),
-        TcbStatus::ConfigurationNeeded => tolerated(ToleratedStatus::Configuration),
-        TcbStatus::ConfigurationAndSWHardeningNeeded => {
-            tolerated(ToleratedStatus::ConfigurationAndHardening)
-        }
-        _ => false,
-    };
-    if allowed {
+    let tolerated = ToleratedStatus::of(tcb.status);
+    if tcb.status == TcbStatus::UpToDate
+        || tolerated.is_some_and(|status| rules.allow_tcb_status.contains(&status))
+    {
         return Ok(());
     }
     Err(Rule::Tcb.fails(format!(
@@ -205,25 +221,6 @@ fn check_tcb<M>(tcb: &TcbVerdict, rules: &IntelRules<M>) -> Result<(), Rejection
         tcb.status,
         tcb.advisory_ids.join(" ")
     )))
-}
-
-fn check_image(domain: &TDReport10, images: &[TdxImage]) -> Result<(), Rejection> {
-    let mut detail = format!("{} is not an mrtd in tdx.measurements", hex::encode(domain.mr_td));
-    for image in images.iter().filter(|image| image.mrtd.0 == domain.mr_td) {
-        let registers = [
-            ("rtmr0", Some(image.rtmr0), domain.rt_mr0),
-            ("rtmr1", Some(image.rtmr1), domain.rt_mr1),
-            ("rtmr2", Some(image.rtmr2), domain.rt_mr2),
-            ("rtmr3", Some(image.rtmr3), domain.rt_mr3),
-            ("mr_config_id", image.mr_config_id, domain.mr_config_id),
-        ];
-        let mismatch = registers
-            .into_iter()
-            .find(|(_, wanted, found)| wanted.is_some_and(|wanted| wanted.0 != *found));
-        let Some((name, _, found)) = mismatch else { return Ok(()) };
-        detail = format!("the mrtd is allowed, but not with {name} {}", hex::encode(found));
-    }
-    Err(Rule::Measurement.fails(detail))
 }
 
 /// The library's errors are prose. If its wording changes, a refusal gets the wrong name and is

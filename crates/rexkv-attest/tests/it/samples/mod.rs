@@ -1,5 +1,7 @@
 //! Evidence recorded on real hardware, from `$REXKV_TEST_DATA/evidence`.
 
+mod clouds;
+
 use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
@@ -52,14 +54,18 @@ impl Sample {
     }
 }
 
-/// The samples whose names begin with `prefix`, or none if the data is not to hand.
-fn samples(prefix: &str) -> Vec<Sample> {
-    let Some(data) = std::env::var_os("REXKV_TEST_DATA") else {
+fn test_data(folder: &str) -> Option<PathBuf> {
+    let data = std::env::var_os("REXKV_TEST_DATA").map(PathBuf::from);
+    if data.is_none() {
         // The test harness would swallow `eprintln!`.
         std::io::stderr().write_all(b"skipped: REXKV_TEST_DATA is unset\n").unwrap();
-        return Vec::new();
-    };
-    let root = PathBuf::from(data).join("evidence");
+    }
+    Some(data?.join(folder))
+}
+
+/// The samples whose names begin with `prefix`, or none if the data is not to hand.
+fn samples(prefix: &str) -> Vec<Sample> {
+    let Some(root) = test_data("evidence") else { return Vec::new() };
     let read = |name: &str| fs::read(root.join(name)).unwrap_or_else(|e| panic!("{name}: {e}"));
     let index: Vec<Value> = serde_json::from_slice(&read("expected.json")).unwrap();
     let mut found = Vec::new();
