@@ -1,25 +1,32 @@
-//! `rexkv attest`: look at evidence, check it against a policy, and amend a cluster's policy.
+//! `rexkv attest`: save evidence and look at it, write a policy from it or check it against
+//! one, and amend a cluster's policy.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use rexkv_attest::{Amendment, AmendmentKey, Evidence, Policy, Rule, Verifier};
+use rexkv_attest::{
+    Amendment, AmendmentKey, Attester, Draft, Evidence, Policy, ProviderConfig, Rejection, Rule,
+    Verifier,
+};
 use rexkv_files::{read_text, write_new};
 use zeroize::Zeroizing;
 
 use crate::failure::Failure;
+use crate::options::Options;
 
-/// Inspect and verify attestation evidence, and amend a cluster's policy
+/// Save, read and check attestation evidence, and write or amend a policy
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
 }
 
-pub fn run(args: Args) -> Result<(), Failure> {
+pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
     match args.command {
+        Command::Report { file } => report(&file, options.config_path()?),
+        Command::Policy(args) => policy(&args),
         Command::Inspect { file } => inspect(&file),
         Command::Verify(args) => verify(&args),
         Command::Keygen { file } => keygen(&file),
@@ -29,9 +36,17 @@ pub fn run(args: Args) -> Result<(), Failure> {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    /// Save this machine's evidence and collateral, from the provider in the config
+    Report {
+        /// The new file to write, or - for standard output
+        file: PathBuf,
+    },
+    /// Print the strictest policy that admits the given evidence, and what it does not cover
+    Policy(PolicyArgs),
     /// Print what evidence claims, without verifying it
     Inspect {
-        /// An SEV-SNP report, a TDX or SGX quote, or a rexkv envelope
+        /// A rexkv envelope, an SNP report, an Intel quote, a Nitro document, or a folder of
+        /// Azure's or dstack's evidence
         file: PathBuf,
     },
     /// Check evidence against a policy, and name the rule that fails
@@ -46,13 +61,31 @@ enum Command {
 }
 
 #[derive(Debug, clap::Args)]
+struct PolicyArgs {
+    /// Evidence from each image and each kind of machine, in any form that `verify` takes
+    #[arg(required = true)]
+    evidence: Vec<PathBuf>,
+    /// Collateral for every sample, as for `verify`; may be repeated
+    #[arg(long, value_name = "FILE")]
+    collateral: Vec<PathBuf>,
+    /// Verify as of this time, such as 2026-03-01 or 2026-03-01T12:00:00Z [default: now]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    at: Option<SystemTime>,
+    /// Trust the software provider's root with this SHA-256, which protects nothing
+    #[arg(long, value_name = "HEX", value_parser = parse_hex::<32>)]
+    test_root: Option<[u8; 32]>,
+}
+
+#[derive(Debug, clap::Args)]
 struct VerifyArgs {
-    /// An SEV-SNP report, a TDX or SGX quote, or a rexkv envelope
+    /// A rexkv envelope, an SNP report, an Intel quote, a Nitro document, or a folder of
+    /// Azure's or dstack's evidence
     file: PathBuf,
     /// The policy, in TOML
     #[arg(long, value_name = "FILE")]
     policy: PathBuf,
-    /// AMD certificates in PEM or DER, or Intel collateral in JSON; may be repeated
+    /// AMD's certificates or revocation list in PEM or DER, or Intel's collateral in JSON; may
+    /// be repeated
     #[arg(long, value_name = "FILE")]
     collateral: Vec<PathBuf>,
     /// Verify as of this time, such as 2026-03-01 or 2026-03-01T12:00:00Z [default: now]
@@ -88,6 +121,64 @@ struct AmendArgs {
     out: Option<PathBuf>,
 }
 
+fn report(file: &Path, config: &Path) -> Result<(), Failure> {
+    let config = ProviderConfig::read(config).map_err(Failure::usage)?;
+    let attester = Attester::new(&config, None).map_err(Failure::usage)?;
+    // No binding hashes to zeros, so the file is of no use on a link.
+    let envelope = attester.report(&[0; 64]).and_then(|report| attester.envelope(&report, None));
+    let envelope = envelope.map_err(Failure::usage)?;
+    if let Some(problem) = attester.check_collateral() {
+        eprintln!("warning: the collateral was not renewed: {problem}");
+    }
+    if file == Path::new("-") {
+        return print(envelope);
+    }
+    save(file, &envelope, 0o644)?;
+    eprintln!("Wrote {0}. `rexkv attest policy {0}` makes a policy of it.", file.display());
+    Ok(())
+}
+
+fn policy(args: &PolicyArgs) -> Result<(), Failure> {
+    let mut draft = Draft::new(args.at.unwrap_or_else(SystemTime::now), args.test_root);
+    for file in &args.evidence {
+        let mut evidence = Evidence::read(file).map_err(Failure::usage)?;
+        evidence.add_collateral(&args.collateral).map_err(Failure::usage)?;
+        draft.add(&evidence).map_err(|rejection| {
+            Failure::refused(format!(
+                "{}: {}",
+                file.display(),
+                explain(&rejection, &args.collateral)
+            ))
+        })?;
+    }
+    let policy = draft.policy().map_err(Failure::usage)?;
+    eprintln!("This admits whatever made the evidence. Compare its values with your own build.");
+    let caveats: String = draft.caveats().map(comment).collect();
+    print(caveats + &policy.to_toml())
+}
+
+/// A paragraph as a TOML comment, and an empty line.
+fn comment(paragraph: &str) -> String {
+    let mut lines = Vec::<String>::new();
+    for word in paragraph.split(' ') {
+        match lines.last_mut().filter(|line| line.len() + word.len() < COMMENT_COLUMNS) {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(format!("# {word}")),
+        }
+    }
+    lines.join("\n") + "\n\n"
+}
+
+const COMMENT_COLUMNS: usize = 100;
+
+fn explain(rejection: &Rejection, collateral: &[PathBuf]) -> String {
+    if rejection.rule() == Rule::Collateral && collateral.is_empty() {
+        format!("{rejection}\n  name each file with --collateral")
+    } else {
+        rejection.to_string()
+    }
+}
+
 fn inspect(file: &Path) -> Result<(), Failure> {
     let evidence = Evidence::read(file).map_err(Failure::usage)?;
     eprintln!("These claims are unverified. Check them with `rexkv attest verify`.");
@@ -95,7 +186,7 @@ fn inspect(file: &Path) -> Result<(), Failure> {
         let (serial, cluster) = (amendment.serial(), hex::encode(amendment.cluster_id()));
         eprintln!("The envelope carries amendment {serial} for cluster {cluster}.");
     }
-    print(evidence.unverified_claims())
+    print(evidence.unverified_claims().to_string())
 }
 
 fn verify(args: &VerifyArgs) -> Result<(), Failure> {
@@ -114,13 +205,9 @@ fn verify(args: &VerifyArgs) -> Result<(), Failure> {
         eprintln!("The envelope's amendment is ignored. Give --cluster to apply it.");
     }
     let now = args.at.unwrap_or_else(SystemTime::now);
-    let claims = evidence.verify(&verifier.policy(), now).map_err(|rejection| {
-        if rejection.rule() == Rule::Collateral && args.collateral.is_empty() {
-            Failure::refused(format!("{rejection}\n  name each file with --collateral"))
-        } else {
-            Failure::refused(rejection)
-        }
-    })?;
+    let claims = evidence.verify(&verifier.policy(), now);
+    let claims =
+        claims.map_err(|rejection| Failure::refused(explain(&rejection, &args.collateral)))?;
     if args.report_data.is_some_and(|wanted| wanted != *claims.report_data()) {
         return Err(Failure::refused(format!(
             "attestation rule `{}` failed: the report data is {}",
@@ -135,13 +222,13 @@ fn verify(args: &VerifyArgs) -> Result<(), Failure> {
     if args.report_data.is_none() {
         eprintln!("It may be a recording: the report data is checked only with --report-data.");
     }
-    print(claims)
+    print(claims.to_string())
 }
 
 fn keygen(file: &Path) -> Result<(), Failure> {
     let pem = AmendmentKey::generate_pem().map_err(Failure::usage)?;
     let key = AmendmentKey::from_pem(&pem).map_err(Failure::usage)?;
-    save(file, &pem, 0o600)?;
+    save(file, pem.as_bytes(), 0o600)?;
     eprintln!("Wrote {}. Keep it offline: its holder can admit any code.", file.display());
     eprintln!("Put this line at the top of the policy before you create the cluster:");
     print(format!("amendment_key = \"{}\"\n", hex::encode(key.public_key())))
@@ -156,7 +243,7 @@ fn amend(args: &AmendArgs) -> Result<(), Failure> {
     let amendment =
         Amendment::sign(&key, args.cluster, args.serial, policy).map_err(Failure::usage)?;
     let Some(out) = &args.out else { return print(amendment.to_text()) };
-    save(out, &amendment.to_text(), 0o644)?;
+    save(out, amendment.to_text().as_bytes(), 0o644)?;
     eprintln!("Wrote {}. Name it as `amendment` in every config file.", out.display());
     Ok(())
 }
@@ -166,14 +253,15 @@ fn load<T, E: Display>(path: &Path, parse: fn(&str) -> Result<T, E>) -> Result<T
     parse(&text).map_err(|error| Failure::usage(format!("{}: {error}", path.display())))
 }
 
-fn save(path: &Path, text: &str, mode: u32) -> Result<(), Failure> {
-    write_new(path, text.as_bytes(), mode)
+fn save(path: &Path, bytes: &[u8], mode: u32) -> Result<(), Failure> {
+    write_new(path, bytes, mode)
         .map_err(|error| Failure::usage(format!("{} was not written: {error}", path.display())))
 }
 
 /// A reader that has seen enough, such as `head`, is no failure.
-fn print(text: impl Display) -> Result<(), Failure> {
-    match write!(io::stdout(), "{text}") {
+fn print(output: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut stdout = io::stdout();
+    match stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(Failure::usage(format!("cannot write to stdout: {error}")))
         }

@@ -50,7 +50,7 @@ pub enum Command {
     Restore(restore::Args),
     /// Rebuild a replica's damaged or missing log from its peers
     Refill(refill::Args),
-    /// Read and check attestation evidence, and amend a policy
+    /// Save and check attestation evidence, and write or amend a policy
     Attest(attest::Args),
 }
 
@@ -70,6 +70,6 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
         Command::Backup(args) => block_on(backup::run(options, args)),
         Command::Restore(args) => block_on(restore::run(options, args)),
         Command::Refill(args) => block_on(refill::run(options, args)),
-        Command::Attest(args) => attest::run(args),
+        Command::Attest(args) => attest::run(options, args),
     }
 }

@@ -22,6 +22,7 @@ mod identities;
 mod members;
 mod modes;
 mod monitoring;
+mod platforms;
 mod quota;
 mod restarts;
 mod samples;
