@@ -46,3 +46,13 @@ fn the_nbd_target_takes_its_seeds_and_survives_changes_to_them() {
 fn the_volume_target_takes_its_seeds_and_survives_changes_to_them() {
     exercise(targets::volume::run, targets::volume::seeds());
 }
+
+#[test]
+fn the_evidence_target_takes_its_seeds_and_survives_changes_to_them() {
+    exercise(targets::evidence::run, targets::evidence::seeds());
+}
+
+#[test]
+fn the_policy_target_takes_its_seeds_and_survives_changes_to_them() {
+    exercise(targets::policy::run, targets::policy::seeds());
+}

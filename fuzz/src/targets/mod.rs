@@ -3,8 +3,11 @@
 
 pub mod backup;
 mod envelope;
+pub mod evidence;
+mod frozen;
 pub mod log;
 pub mod nbd;
+pub mod policy;
 pub mod resp;
 pub mod volume;
 pub mod wire;
