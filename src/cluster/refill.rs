@@ -24,7 +24,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let config = options.config()?;
     let (endpoint, id) = (admin_endpoint(&config)?, replica_id(&config, args.id)?);
     let asking = async {
-        let mut link = contact(&endpoint, id).await?.link;
+        let mut link = contact(&endpoint, id).await?.for_orders()?;
         let mode = endpoint.view().map(|view| view.roster.layout().mode());
         if let Some(mode @ (Mode::Rex { .. } | Mode::Volatile { .. })) = mode {
             let reason = format!("in {} mode a replica has no log to refill", mode.name());

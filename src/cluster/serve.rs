@@ -1,6 +1,6 @@
 //! `rexkv serve`
 
-use rexkv_net::{Address, Peers};
+use rexkv_net::{Address, ClusterId, Peers};
 use rexkv_proto::MemberId;
 use rexkv_replica::{Server, ServerError};
 use tokio::signal::unix::{SignalKind, signal};
@@ -19,6 +19,9 @@ pub struct Args {
     /// Use these addresses, instead of the config's `peers`
     #[arg(long, value_name = "HOST:PORT,...")]
     peers: Option<Peers>,
+    /// Join no other cluster than this one, if the config pins none
+    #[arg(long, value_name = "ID")]
+    cluster: Option<ClusterId>,
     #[command(flatten)]
     service: Service,
 }
@@ -28,6 +31,9 @@ pub fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let mut config = options.config()?;
     config.replica.listen = args.listen.or(config.replica.listen);
     config.replica.id = args.id.or(config.replica.id);
+    if args.cluster.is_some_and(|given| *config.cluster.get_or_insert(given) != given) {
+        return Err(Failure::usage("the config pins another cluster than --cluster"));
+    }
     config.has_given_peers = args.peers.is_some();
     config.peers = args.peers.unwrap_or(config.peers);
     config.replica.http = args.service.http.or(config.replica.http);

@@ -49,6 +49,7 @@ fn a_hybrid_replica_of_log_format_2_is_revived() {
 
     cluster.admin(&["revive"]).exits(0).says("count of revivals is now 2");
     assert_eq!(cluster.status()["replicas"][0]["tombstones"], 0, "a collection has dropped one");
+    cluster.admin(&["policy", "show"]).exits(0).says("image app: may read and write keys");
     cluster.cli(&["list"]).prints("counter\ngreeting\n");
     cluster.cli(&["get", "greeting"]).prints("hello");
     cluster.cli(&["incr", "counter"]).prints("43\n");

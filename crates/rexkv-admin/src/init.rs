@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rexkv_attest::Policy;
+use rexkv_attest::{Policy, Verifier};
 use rexkv_files::read_text;
 use rexkv_net::config::Bytes;
 use rexkv_net::status::State;
@@ -141,6 +141,18 @@ impl Init {
             }
             let genesis = Genesis { preload, ..self.charter.genesis().clone() };
             self.charter = Arc::new(Charter::create(&genesis).map_err(AdminError::usage)?);
+        }
+        // Anybody can found a cluster on replicas that enrol, with this policy and any data.
+        let enrols = |verifier: &Verifier| verifier.in_force().policy.enrolment_ca().is_some();
+        if self.charter.genesis().preload != preload
+            && self.charter.verifier().is_some_and(enrols)
+            && self.endpoint.pin() != Some(self.charter.id())
+        {
+            return Err(AdminError::Refused(format!(
+                "the replicas are in cluster {} already, which holds data from a restore; nothing \
+                 was changed. If that restore was yours, run it again",
+                self.charter.id().short()
+            )));
         }
         let (record, replace_pin) = (self.charter.record().to_vec(), self.replace_pin);
         self.tell_all(Admin::Init { record, replace_pin }).await.map_err(|error| {

@@ -6,7 +6,7 @@ use rexkv_net::wire::{Admin, FromReplica, ToReplica, Wire};
 use rexkv_net::{Endpoint, LinkError};
 use rexkv_proto::MemberId;
 
-use crate::{AdminError, contact};
+use crate::{AdminError, Contact, contact};
 
 /// Sends a command of wire version 2, and waits for the replica to have done it.
 pub async fn order(
@@ -17,8 +17,8 @@ pub async fn order(
 ) -> Result<(), AdminError> {
     let failed = |error: LinkError| AdminError::at_replica(endpoint, id, &error);
     let contacted = tokio::time::timeout(patience, contact(endpoint, id)).await;
-    let mut link =
-        contacted.unwrap_or(Err(LinkError::unreachable("no answer"))).map_err(failed)?.link;
+    let contacted = contacted.unwrap_or(Err(LinkError::unreachable("no answer")));
+    let mut link = contacted.and_then(Contact::for_orders).map_err(failed)?;
     if link.wire == Wire::V1 {
         return Err(failed(LinkError::refused(
             "it runs an older rexkv, which does not know this command",

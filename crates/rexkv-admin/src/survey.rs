@@ -17,6 +17,8 @@ use rexkv_proto::{
 /// Long enough for the writes that were under way at a first look to have reached every replica.
 const SECOND_LOOK: Duration = Duration::from_millis(150);
 
+const STRANGER: &str = "it is in no cluster, so its evidence has not been checked";
+
 /// A moment's view. It can be out of date by the time it is read.
 #[derive(Debug)]
 pub struct Survey {
@@ -47,7 +49,7 @@ pub struct Contact {
     /// Whether the replica is in the cluster, and attested if the cluster demands it.
     pub member: bool,
     /// It has shown neither a certificate nor a cluster whose policy could judge its evidence.
-    pub is_stranger: bool,
+    is_stranger: bool,
     pub nonce: BootNonce,
 }
 
@@ -55,14 +57,21 @@ pub async fn contact(endpoint: &Endpoint, id: MemberId) -> Result<Contact, LinkE
     let dialed = endpoint.dial(id).await?;
     let (mut claims, member) = (None, dialed.welcome.record.is_some());
     if let Some(record) = &dialed.welcome.record {
-        let charter = endpoint.recognise(record, false)?;
+        let charter = endpoint.cluster_of(&dialed, record)?;
         let pass = endpoint.verify(&dialed, &charter).await?;
         endpoint.join(&charter)?;
         dialed.view.iter().for_each(|view| endpoint.learn(view.clone()));
         claims = pass.claims;
     }
-    let (nonce, is_stranger) = (dialed.welcome.nonce, !member && dialed.is_enrolled());
+    let (nonce, is_stranger) = (dialed.welcome.nonce, !member && !endpoint.is_certified(&dialed)?);
     Ok(Contact { link: endpoint.open(dialed, None).await?, claims, member, is_stranger, nonce })
+}
+
+impl Contact {
+    /// The link, unless anybody could be at its other end.
+    pub fn for_orders(self) -> Result<Link, LinkError> {
+        if self.is_stranger { Err(LinkError::refused(STRANGER)) } else { Ok(self.link) }
+    }
 }
 
 impl Sighting {
@@ -77,9 +86,9 @@ impl Sighting {
                 contact(endpoint, id).await?;
             let mut status = link.status().await?;
             if is_stranger {
-                let detail = "it is in no cluster, so its evidence has not been checked".into();
-                status = Status { detail, pin: status.pin, ..Status::default() };
+                status = Status { detail: STRANGER.into(), ..Status::default() };
             }
+            status.candidate = status.candidate.filter(|_| member);
             if !member && status.state != State::Damaged {
                 // It may have joined since its welcome, but that has not been checked.
                 status.state = State::WaitingForInit;

@@ -31,15 +31,19 @@ impl Verdicts {
         policy: &Policy,
         now: SystemTime,
     ) -> Result<Claims, Rejection> {
+        let check_binding = |claims: &Claims| {
+            let detail = "the evidence was made for another key, role, replica, cluster or boot";
+            let is_bound = claims.report_data == presented.report_data;
+            is_bound.then_some(()).ok_or_else(|| Rule::Binding.fails(detail))
+        };
+        // Anybody can copy a report, so that must cost no verification.
+        check_binding(&presented.evidence.unverified_claims())?;
         let key = hash(&SHA256, &[&presented.digest[..], &policy.to_bytes()].concat());
         let is_fresh = |(_, at): &&(Claims, SystemTime)| (*at..*at + KEPT_TIME).contains(&now);
         let known = self.passed().get(&key).filter(is_fresh).map(|(claims, _)| claims.clone());
         let is_new = known.is_none();
         let claims = known.map_or_else(|| presented.evidence.verify(policy, now), Ok)?;
-        if claims.report_data != presented.report_data {
-            let detail = "the evidence was made for another key, role, replica, cluster or boot";
-            return Err(Rule::Binding.fails(detail));
-        }
+        check_binding(&claims)?;
         if is_new {
             let mut passed = self.passed();
             if passed.len() >= MOST_VERDICTS {

@@ -39,6 +39,8 @@ pub struct Fingerprint([u8; 32]);
 
 #[derive(Serialize, Deserialize)]
 struct Encoded {
+    /// The hash of the terms that the admin had been shown, and has changed.
+    follows: [u8; 32],
     amendment: Option<Vec<u8>>,
     images: Vec<EncodedImage>,
     revoked: BTreeSet<Fingerprint>,
@@ -60,7 +62,7 @@ impl Admissions {
             else {
                 return Err("it is in a format that needs a newer rexkv".into());
             };
-            let Encoded { amendment, images, revoked } = decode(body)?;
+            let Encoded { amendment, images, revoked, .. } = decode(body)?;
             let image = |EncodedImage { name, prefix, may_write, policy }| {
                 let access = Access { prefix, may_write };
                 Policy::from_bytes(&policy).map(|policy| (name, Image { access, policy }))
@@ -82,7 +84,8 @@ impl Admissions {
         });
         let amendment = self.amendment.as_ref().map(Amendment::to_bytes);
         let (mut bytes, revoked) = (vec![FORMAT], self.revoked.clone());
-        encode(&Encoded { amendment, images: images.collect(), revoked }, &mut bytes);
+        let (follows, images) = (hash_of(present), images.collect());
+        encode(&Encoded { follows, amendment, images, revoked }, &mut bytes);
         match Value::new(&bytes).ok().filter(|bytes| bytes.len() <= MOST_BYTES) {
             Some(bytes) => Ok(Terms { version: present.version + 1, bytes: Some(bytes) }),
             None => Err(format!(
@@ -94,12 +97,25 @@ impl Admissions {
     }
 }
 
+/// Whether `new` was made from `present`, and not from terms that an impostor has shown the admin.
+pub(crate) fn follows(new: &Terms, present: &Terms) -> bool {
+    let start = new.bytes.as_ref().and_then(|bytes| bytes.get(1..));
+    start.is_some_and(|encoded| encoded.starts_with(&hash_of(present)))
+}
+
+fn hash_of(terms: &Terms) -> [u8; 32] {
+    sha256(terms.bytes.as_deref().unwrap_or_default())
+}
+
+fn sha256(bytes: &[u8]) -> [u8; 32] {
+    digest(&SHA256, bytes).as_ref().try_into().expect("SHA-256 gives 32 bytes")
+}
+
 impl Fingerprint {
     pub fn of_certificate(der: &[u8]) -> Result<Self, String> {
         let (_, certificate) =
             x509_parser::parse_x509_certificate(der).map_err(|error| error.to_string())?;
-        let hash = digest(&SHA256, certificate.public_key().raw);
-        Ok(Self(hash.as_ref().try_into().expect("SHA-256 gives 32 bytes")))
+        Ok(Self(sha256(certificate.public_key().raw)))
     }
 }
 

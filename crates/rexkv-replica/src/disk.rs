@@ -49,12 +49,14 @@ struct Source<'a> {
 /// Reads the log, if there is one, and starts the thread.
 pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     let Some(storage) = &node.storage else { return Ok(()) };
-    let mut memory = Memory::from(node.empty_table());
-    let replay = |record: &[u8]| replay(record, &mut memory);
+    let (mut header, mut memory) = (None, Memory::from(node.empty_table()));
+    let replay = |of: &[u8], record: &[u8]| {
+        header.get_or_insert_with(|| of.to_vec());
+        replay(record, &mut memory)
+    };
     let log = match Log::open(&storage.directory, &storage.secret, node.id.seat().into(), replay) {
         Ok(log) => log,
         Err(error) if error.is_damage() => {
-            let header = Log::header_in(&storage.directory, &storage.secret, node.id.seat().into());
             let remains = header.map(|header| Box::new((header, memory)));
             *node.stage() =
                 Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up(), remains };

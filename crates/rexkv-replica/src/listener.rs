@@ -20,6 +20,8 @@ use crate::seats::{Seat, Seats};
 /// When there are too many strangers the oldest is closed, so that silent ones cannot keep an honest
 /// newcomer out. It has had at least this long, or a crowd would leave nobody time to finish.
 const GRACE: Duration = Duration::from_millis(250);
+/// While strangers' evidence queues to be verified, the oldest may be waiting for this replica.
+const BUSY_GRACE: Duration = Duration::from_secs(4);
 
 /// A connection that has no seat yet.
 struct Stranger {
@@ -34,7 +36,8 @@ pub(crate) async fn accept(node: &Arc<Node>, listener: TcpListener, tasks: &mut 
     let mut strangers: VecDeque<Stranger> = VecDeque::new();
     loop {
         strangers.retain(|stranger| stranger.pass.strong_count() > 0);
-        let overdue = strangers.front().map_or_else(Instant::now, |oldest| oldest.since) + GRACE;
+        let grace = if node.endpoint.is_busy_with_strangers() { BUSY_GRACE } else { GRACE };
+        let overdue = strangers.front().map_or_else(Instant::now, |oldest| oldest.since) + grace;
         let Ok(Ok(pass)) = timeout_at(overdue, passes.clone().acquire_owned()).await else {
             let oldest = strangers.pop_front().filter(|oldest| oldest.pass.strong_count() > 0);
             oldest.inspect(|oldest| oldest.task.abort());

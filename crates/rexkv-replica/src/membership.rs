@@ -26,6 +26,12 @@ pub(crate) enum Source {
 impl Node {
     pub fn join(&self, charter: &Arc<Charter>, source: Source) -> Result<(), LinkError> {
         let stage = &mut *self.stage();
+        // A stranger's data must not keep a process that has restarted out of its cluster.
+        if let (Stage::Waiting(loaded), Source::Peer) = (&mut *stage, source)
+            && charter.genesis().start_of(self.id, self.endpoint.nonce()) != Start::Genesis
+        {
+            loaded.take_if(|loaded| loaded.stranger.is_some());
+        }
         // Anyone else's record could name the loaded data and leave out the attestation policy.
         if matches!(&stage, Stage::Waiting(Some(loaded)) if source != Source::Admin(loaded.stranger))
         {
@@ -84,15 +90,19 @@ impl Node {
     }
 
     /// A replica with neither a CA nor a cluster cannot tell its admin from a `stranger`. It is
-    /// empty, so anyone may found a cluster on it, and do nothing else.
+    /// empty, so unless it is pinned anyone may found a cluster on it, and do nothing else.
     pub async fn handle_admin(
         self: &Arc<Self>,
         command: Admin,
         stranger: Option<Fingerprint>,
     ) -> Result<FromReplica, String> {
+        let is_founding = matches!(command, Admin::Init { .. } | Admin::BeginLoad | Admin::Load(_));
+        if stranger.is_some() && (!is_founding || self.endpoint.pin().is_some()) {
+            return Err("it is in no cluster, and knows no admin".into());
+        }
         match command {
             Admin::Init { record, replace_pin } => {
-                self.init(&record, replace_pin && stranger.is_none(), stranger).await?;
+                self.init(&record, replace_pin, stranger).await?
             }
             Admin::BeginLoad => match &mut *self.stage() {
                 Stage::Waiting(loaded) => {
@@ -102,7 +112,6 @@ impl Node {
                 _ => return Err(NOT_FRESH.into()),
             },
             Admin::Load(entries) => self.load(entries, stranger)?,
-            _ if stranger.is_some() => return Err("it is in no cluster, and knows no admin".into()),
             Admin::Refill => self.refill()?,
             Admin::Reload => {
                 let node = self.clone();
@@ -156,7 +165,8 @@ impl Node {
     }
 
     fn load(&self, entries: Vec<(Key, Value)>, by: Option<Fingerprint>) -> Result<(), String> {
-        let Stage::Waiting(Some(loaded)) = &mut *self.stage() else { return Err(NOT_FRESH.into()) };
+        let stage = &mut *self.stage();
+        let Stage::Waiting(Some(loaded)) = stage else { return Err(NOT_FRESH.into()) };
         let Loaded { table, preload, stranger } = &mut **loaded;
         if *stranger != by {
             return Err("someone else has begun another restore".into());
@@ -169,6 +179,7 @@ impl Node {
         }
         // A store can be over its quota when it is backed up.
         if table.usage().bytes > hard_limit_bytes(self.quota_bytes()) {
+            *stage = Stage::Waiting(None);
             return Err("the backup does not fit its `memory_quota`".into());
         }
         Ok(())

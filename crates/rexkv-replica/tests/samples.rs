@@ -26,7 +26,7 @@ fn a_log_of_format_1_opens() {
     }
     let mut records = Vec::new();
     let directory = Directory::lock(root.path()).unwrap();
-    let log = Log::open(&directory, &secret("log-v1.key"), 2, |record| {
+    let log = Log::open(&directory, &secret("log-v1.key"), 2, |_, record| {
         records.push(String::from_utf8(record.to_vec()).unwrap());
         Ok(())
     });

@@ -67,7 +67,7 @@ fn record() -> Vec<u8> {
 /// Replays the log as a replica does. The records are sorted, since their order means nothing.
 fn open(directory: &Directory) -> Result<(Log, Vec<Vec<u8>>), LogError> {
     let (mut table, mut records) = (Table::new(0), Vec::new());
-    let log = Log::open(directory, &secret(), REPLICA, |record| {
+    let log = Log::open(directory, &secret(), REPLICA, |_, record| {
         records.push(record.to_vec());
         decode_record(record, |entry| _ = table.merge(entry))
     })?;

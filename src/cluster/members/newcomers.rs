@@ -31,10 +31,9 @@ pub(super) async fn gather(
         let path = folder.join(format!("replica-{id}.toml"));
         if enrols && !path.exists() {
             note!("Start the replicas' image on {}, with:", address.host);
-            note!(
-                "  rexkv serve --id {id} --peers {}",
-                all.entries().collect::<Vec<_>>().join(",")
-            );
+            let pin = steering.config.cluster.map(|pin| format!(" --cluster {pin}"));
+            let peers = all.entries().collect::<Vec<_>>().join(",");
+            note!("  rexkv serve --id {id} --peers {peers}{}", pin.unwrap_or_default());
             continue;
         } else if !path.exists() {
             let needs = (layout.disks() > 0, policy.is_some());

@@ -1,6 +1,7 @@
 //! What is revoked stays revoked, on open links and behind old disks.
 
 use rexkv_client::ErrorKind;
+use rexkv_net::Admissions;
 use rexkv_net::wire::{Admin, ToReplica};
 use rexkv_proto::epoch::Terms;
 use rexkv_proto::replica::Wish;
@@ -53,6 +54,16 @@ fn a_revoked_certificate_loses_its_links_until_it_is_admitted_again() {
     let hash = shown.split_whitespace().last().unwrap();
     cluster.admin(&["policy", "admit", "--cert", hash]).exits(0);
     cluster.cli(&["list"]).exits(0);
+}
+
+#[test]
+fn a_change_to_terms_that_the_cluster_never_had_is_refused() {
+    let cluster = Cluster::rex();
+    cluster.admin(&["policy", "revoke", "--cert", &cluster.file("client.pem")]).exits(0);
+    let nobody = Admissions::default();
+    let forged = nobody.after(&Terms::default()).unwrap();
+    let wish = ToReplica::Admin(Admin::Wish(Wish::Terms(nobody.after(&forged).unwrap())));
+    assert!(cluster.raw("admin", 1).call(&wish).unwrap_err().to_string().contains("other terms"));
 }
 
 #[test]

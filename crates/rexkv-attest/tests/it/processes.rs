@@ -46,5 +46,7 @@ fn a_proof_is_good_for_one_key_role_cluster_boot_and_end_of_a_connection() {
 
     let other = Policy::from_toml(&platform.policy_toml(&[9; 48])).unwrap();
     assert_eq!(judge(&proof, CLIENT, SESSION, &other), Err(Rule::Measurement));
+    // A copied report costs no verification.
+    assert_eq!(judge(&stolen, CLIENT, SESSION, &other), Err(Rule::Binding));
     assert_eq!(verdicts.count(), 1);
 }

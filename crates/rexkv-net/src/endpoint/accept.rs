@@ -39,6 +39,8 @@ impl Endpoint {
             let trust = self.trust_in(charter.as_deref())?;
             let certified = opening.shown.and_then(|shown| match (wire, &view) {
                 (Wire::V1, Some(_)) => Err(TOO_OLD.into()),
+                // Each such link costs a report, and hosts ration those.
+                (Wire::V1, _) if trust.certify(&shown)? == Proof::Pending => Err(TOO_OLD.into()),
                 _ => Ok((trust.certify(&shown)? == Proof::Proven, shown)),
             });
             let (is_proven, shown) = match certified {

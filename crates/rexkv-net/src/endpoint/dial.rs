@@ -13,7 +13,7 @@ use tokio_rustls::TlsConnector;
 use super::evidence::{Credentials, NO_EVIDENCE};
 use super::handshake::{HANDSHAKE_BYTES, HANDSHAKE_TIME, Opening, tune, within};
 use super::{Endpoint, Link, LinkError};
-use crate::trust::Pass;
+use crate::trust::{Pass, Proof};
 use crate::wire::{FromReplica, Greeting, Hello, ToReplica, Welcome, Wire};
 use crate::{Charter, ClusterId, Role};
 
@@ -39,13 +39,6 @@ pub struct Connected {
     pub access: Option<Access>,
 }
 
-impl Dialed {
-    /// Whether it has no certificate, so that only evidence can tell it from a stranger.
-    pub fn is_enrolled(&self) -> bool {
-        self.credentials.shown.is_enrolled
-    }
-}
-
 impl Endpoint {
     /// Dials a replica and checks its cluster and evidence. The caller may then join that
     /// cluster, and learn the replica's view.
@@ -62,7 +55,7 @@ impl Endpoint {
             }
             return Err(LinkError::unreachable("it belongs to no cluster: waiting for init"));
         };
-        let charter = self.recognise(record, false)?;
+        let charter = self.cluster_of(&dialed, record)?;
         let (pass, view) = (self.verify(&dialed, &charter).await?, dialed.view.clone());
         let (link, access) = self.say_hello(dialed, Some(charter.id())).await?;
         Ok(Connected { link, charter, view, pass, access })
@@ -105,6 +98,24 @@ impl Endpoint {
             Ok(Dialed { welcome, view, credentials, link })
         })
         .await
+    }
+
+    /// The charter of the `record` that a replica has shown. A process that would join whoever
+    /// comes, and has a CA, needs that CA's word: the record's own policy vouches for nothing.
+    pub fn cluster_of(&self, dialed: &Dialed, record: &[u8]) -> Result<Arc<Charter>, LinkError> {
+        let is_unbound = self.pin.is_none() && self.charter().is_none();
+        if is_unbound && self.settings().tls.has_ca && dialed.credentials.shown.is_enrolled {
+            return Err(LinkError::refused(
+                "it has no certificate, and the config pins no cluster",
+            ));
+        }
+        self.recognise(record, false)
+    }
+
+    /// Whether the dialled replica's certificate alone shows who it is.
+    pub fn is_certified(&self, dialed: &Dialed) -> Result<bool, LinkError> {
+        let proof = self.trust()?.certify(&dialed.credentials.shown);
+        Ok(proof.map_err(LinkError::Refused)? == Proof::Proven)
     }
 
     /// Checks that the dialled replica may be one of `charter`'s.

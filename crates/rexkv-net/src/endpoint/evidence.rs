@@ -190,6 +190,10 @@ impl Endpoint {
         trust.admit(credentials.shown.clone(), presented.as_ref(), &self.verdicts).map(drop)
     }
 
+    pub fn is_busy_with_strangers(&self) -> bool {
+        self.pools.strangers.available_permits() == 0
+    }
+
     /// How many processes' evidence it has verified, and would not verify again.
     pub fn verdicts(&self) -> usize {
         self.verdicts.count()

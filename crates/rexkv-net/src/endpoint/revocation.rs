@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rexkv_proto::epoch::Terms;
 
 use super::{Endpoint, LinkError};
+use crate::admissions::follows;
 use crate::trust::{Pass, Proof, Trust};
 use crate::{Admissions, Charter};
 
@@ -51,6 +52,9 @@ impl Endpoint {
         let serial = |admissions: &Admissions| admissions.amendment.as_ref().map(|it| it.serial());
         if new.amendment != old.amendment && serial(&new) <= serial(&old) {
             return Err("it would take back an amendment".into());
+        }
+        if !self.view().is_some_and(|view| follows(terms, &view.terms)) {
+            return Err("it was made from other terms than the cluster's".into());
         }
         match (&new.amendment, self.charter().and_then(|charter| charter.verifier())) {
             (None, _) => Ok(()),

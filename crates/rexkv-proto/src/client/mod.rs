@@ -9,6 +9,8 @@ mod operation;
 mod plain;
 mod recent;
 mod round;
+#[cfg(test)]
+mod tests;
 mod thrift;
 mod update;
 
@@ -107,6 +109,7 @@ impl<T, R: Rules> Client<T, R> {
         self.context.now = now;
         if self.tasks.is_empty() && self.next_tick <= now {
             self.next_tick = now + TICK;
+            self.refill_queues();
         }
         fn into<M>(wrap: fn(M) -> Machine, (machine, ask): (M, Ask)) -> (Machine, Ask) {
             (wrap(machine), ask)

@@ -18,6 +18,9 @@ use crate::retransmit::{Retransmission, TICK};
 use crate::rules::{Branch, Flaw, Rules};
 use crate::{Layout, ReplicaId, ReplicaSet, Time};
 
+/// A first round that asks for more room than this spares nobody.
+const SPARING_BYTES: u32 = 64 << 10;
+
 /// Random bits that make this client's timestamps, ballots and request ids its own.
 #[derive(Debug, Clone, Copy)]
 pub struct Seed(pub [u64; 3]);
@@ -102,7 +105,12 @@ impl Round {
     pub fn first<T, R>(ask: Ask, context: &mut Context<T, R>) -> Self {
         let (spared, source) = match ask {
             Ask::Read { .. } => context.thrift.plan(context.quorums.all()),
-            Ask::ReadTag { .. } | Ask::Prepare { .. } | Ask::PrepareKnowing { .. } => {
+            // A replica that is spared sets no room aside, and could give the same to another.
+            Ask::ReadTag { room, .. }
+            | Ask::Prepare { room, .. }
+            | Ask::PrepareKnowing { room, .. }
+                if room.is_none_or(|it| it.replace_bytes.max(it.append_bytes) <= SPARING_BYTES) =>
+            {
                 (context.thrift.plan(context.quorums.all()).0, None)
             }
             _ => (ReplicaSet::EMPTY, None),

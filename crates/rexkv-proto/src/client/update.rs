@@ -151,6 +151,7 @@ impl<T> Lane<T> {
             }
             (_, Answer::Outbid(promise)) => return self.on_outbid(context, round, promise),
             (_, Answer::Overwritten { .. }) => {
+                self.is_alone = false;
                 self.retry_at.get_or_insert(context.now);
                 return self.retry(context, round);
             }
@@ -204,7 +205,9 @@ impl<T> Lane<T> {
     }
 
     pub fn on_timeout<R: Rules>(&mut self, context: &mut Context<T, R>, round: &mut Round) -> Step {
-        self.bury_if_void(context, round);
+        if self.is_wagering(round) || self.retry_at.is_some() {
+            self.bury_if_void(context, round);
+        }
         self.expire(context, round, context.now);
         // Members that are gone must not hold the rest up with room that only they needed.
         let deserted = self.members.front().is_none_or(|first| first.serial >= self.batch_end);
@@ -238,11 +241,20 @@ impl<T> Lane<T> {
         }
     }
 
-    /// Answers that are on their way may yet show an attempt to be void, so they get a moment.
+    /// Answers that are on their way may yet show an attempt to be void. It waits for a quorum's, as
+    /// the next prepare would, and gives the rest a moment.
     fn retry_time<R: Rules>(&self, context: &Context<T, R>, round: &Round) -> Option<Time> {
-        let is_open = round.fate.is_some() && !round.retransmission.pending().is_empty();
-        let earliest = if is_open { round.began + context.thrift.wait() } else { Time::ZERO };
-        self.retry_at.map(|time| time.max(earliest))
+        let (quorums, pending) = (context.quorums, round.retransmission.pending());
+        if round.fate.is_none() || pending.is_empty() {
+            return self.retry_at;
+        }
+        let time = self.retry_at.filter(|_| quorums.write.is_met_by(quorums.all() - pending))?;
+        Some(time.max(round.began + context.thrift.wait()))
+    }
+
+    /// Any other accept has taken what was known.
+    fn is_wagering(&self, round: &Round) -> bool {
+        round.ask.stored().is_some() && self.known.is_some()
     }
 
     fn bury_if_void<R: Rules>(&mut self, context: &Context<T, R>, round: &mut Round) {
@@ -445,6 +457,7 @@ impl<T> Lane<T> {
         round: &mut Round,
         promise: Ballot,
     ) -> Step {
+        self.is_alone = false;
         let Some(higher) = promise.round.checked_add(1) else {
             self.fail(context, round, Cause::Exhausted, |_, _| true);
             return Step::Leave;
@@ -462,8 +475,7 @@ impl<T> Lane<T> {
             return self.retry(context, round);
         }
         let preparing = round.ask.stored().is_none();
-        // An accept takes what was known, and only a wager leaves it.
-        if (preparing || self.known.is_some()) && !self.informed && promise.needs_ms == 0 {
+        if (preparing || self.is_wagering(round)) && !self.informed && promise.needs_ms == 0 {
             // The round was a guess, and whoever set the promise may be long gone.
             (self.informed, self.retry_at) = (true, Some(context.now));
             return self.retry(context, round);

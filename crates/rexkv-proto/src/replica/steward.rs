@@ -180,6 +180,8 @@ impl<R: Rules> Replica<R> {
 
     pub(super) fn steward_enters(&mut self, old: &Epoch) {
         let wish = self.steward.wish.take().filter(|(wish, _)| match wish {
+            // Whoever made it may have been revoked.
+            _ if old.view.terms.version != self.view().terms.version => false,
             Wish::CollectUnasked(is_on) => self.epoch.collects != Some(*is_on),
             _ => self.check_wish(wish).is_ok(),
         });

@@ -6,7 +6,8 @@ use super::{Damage, Directory, Log, LogError};
 use rexkv_seal::{PREAMBLE_BYTES, Secret};
 
 impl Log {
-    /// Passes every record to `visit`, or returns `None` if the directory holds no log.
+    /// Passes the header and every record to `visit`, or returns `None` if the directory holds no log.
+    /// The host can swap the files at any moment, so only this header says whose the records are.
     ///
     /// Records come in the order written. All that was visited is durable when this returns a log.
     /// After an error the records visited are only the start of the log, which is left as it was.
@@ -14,7 +15,7 @@ impl Log {
         directory: &Directory,
         secret: &Secret,
         replica: u8,
-        mut visit: impl FnMut(&[u8]) -> Result<(), String>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), String>,
     ) -> Result<Option<Self>, LogError> {
         let numbers = directory.segments().map_err(LogError::io("list", directory.path()))?;
         let Some((&newest, earlier)) = numbers.split_last() else {
@@ -22,6 +23,7 @@ impl Log {
         };
         let newest = Reader::open(directory, secret, replica, newest)?;
         let identity = newest.identity.clone();
+        let mut visit = |record: &[u8]| visit(&identity.header, record);
 
         // Even a segment that is about to be deleted must be shown to belong to this log.
         let mut previous = None;
@@ -78,12 +80,6 @@ impl Log {
             torn_bytes,
             failed: false,
         }))
-    }
-
-    /// The header of a log that may be damaged further on.
-    pub fn header_in(directory: &Directory, secret: &Secret, replica: u8) -> Option<Vec<u8>> {
-        let newest = *directory.segments().ok()?.last()?;
-        Some(Reader::open(directory, secret, replica, newest).ok()?.identity.header)
     }
 }
 

@@ -106,3 +106,13 @@ impl Script {
         asker.is_active() && asker.view().next.is_none()
     }
 }
+
+#[test]
+fn a_wish_that_waited_out_a_revocation_is_dropped() {
+    let mut s = Script::new(3, rexkv_proto::Mode::Rex { down: 1 }, None);
+    s.wish(r(1), Wish::Terms(epoch::Terms { version: 1, bytes: None }));
+    s.among(&replicas([1, 2]), |s| s.replica(r(2)).view().terms.version == 1);
+    s.wish(r(3), Wish::CollectUnasked(true));
+    s.among(&replicas([1, 2, 3]), |_| false);
+    assert_eq!(replicas([1, 2, 3]).map(|node| s.replica(node).view().number), [1; 3]);
+}

@@ -194,7 +194,7 @@ fn the_wrong_key_replica_and_format_are_told_apart() {
     let (fixture, mut file, _) = Fixture::with_records();
     let other = Secret::from_bytes(vec![8; 32]).unwrap();
     let refusal = |secret: &Secret, replica| {
-        Log::open(&fixture.directory, secret, replica, |_| Ok(())).unwrap_err()
+        Log::open(&fixture.directory, secret, replica, |_, _| Ok(())).unwrap_err()
     };
 
     let error = refusal(&other, REPLICA);
@@ -216,14 +216,33 @@ fn a_log_cannot_be_relabelled_for_another_replica_with_the_same_key() {
     let checksum = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &file[..61]);
     file[61..77].copy_from_slice(&checksum.as_ref()[..16]);
     fixture.write(1, &file);
-    let error = Log::open(&fixture.directory, &secret(), 3, |_| Ok(())).unwrap_err();
+    let error = Log::open(&fixture.directory, &secret(), 3, |_, _| Ok(())).unwrap_err();
     assert!(matches!(error, LogError::WrongKey { .. }));
+}
+
+#[test]
+fn what_precedes_the_damage_keeps_its_own_header_although_the_file_is_swapped() {
+    let ((fixture, mut file, _), other) = (Fixture::with_records(), Fixture::new());
+    Log::create(1, &other.directory, &secret(), REPLICA, b"the host's cluster", std::iter::empty())
+        .unwrap();
+    let last_tag = file.len() - 2;
+    file[last_tag] ^= 1;
+    fixture.write(1, &file);
+    let mut headers = Vec::new();
+    let visit = |header: &[u8], _: &[u8]| {
+        fixture.write(1, &other.read(1));
+        headers.push(header.to_vec());
+        Ok(())
+    };
+    assert!(Log::open(&fixture.directory, &secret(), REPLICA, visit).unwrap_err().is_damage());
+    assert!(headers.len() > 1 && headers.iter().all(|header| header == HEADER));
 }
 
 #[test]
 fn a_record_that_the_caller_refuses_is_located() {
     let (fixture, _, bounds) = Fixture::with_records();
-    let visit = |record: &[u8]| if record.is_empty() { Err("empty".to_owned()) } else { Ok(()) };
+    let visit =
+        |_: &[u8], record: &[u8]| if record.is_empty() { Err("empty".to_owned()) } else { Ok(()) };
     let error = Log::open(&fixture.directory, &secret(), REPLICA, visit).unwrap_err();
     assert!(matches!(error, LogError::Rejected { offset, .. } if offset as usize == bounds[1]));
 }

@@ -23,7 +23,7 @@ fn create(directory: &Directory, initial: &[&str]) -> Result<Log, LogError> {
 
 fn open(directory: &Directory) -> Result<Option<(Log, Vec<String>)>, LogError> {
     let mut records = Vec::new();
-    let log = Log::open(directory, &secret(), REPLICA, |record| {
+    let log = Log::open(directory, &secret(), REPLICA, |_, record| {
         records.push(String::from_utf8(record.to_vec()).unwrap());
         Ok(())
     })?;
