@@ -112,3 +112,20 @@ fn one_handle_runs_many_updates_at_once_and_survives_dropped_futures() {
         assert_eq!(client.increment("n", 1).await.unwrap(), 3011);
     });
 }
+
+#[test]
+fn a_client_with_several_drivers_serves_every_key_from_its_first_operation_on() {
+    let cluster = Cluster::rex();
+    cluster.edit("client", "ca =", "drivers = 3\nca =");
+    let client = cluster.client();
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                (0..30).for_each(|key| _ = client.increment(key.to_string(), 1).unwrap())
+            });
+        }
+    });
+    assert!((0..30).all(|key| client.get(key.to_string()).unwrap().unwrap() == b"4"));
+    cluster.edit("client", "drivers = 3", "drivers = 0");
+    cluster.cli(&["list"]).exits(2).says("drivers");
+}

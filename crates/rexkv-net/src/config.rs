@@ -1,5 +1,6 @@
 //! The config file of a replica, an admin or a client. `docs/configuration.md` describes it.
 
+use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{fmt, io};
@@ -27,6 +28,8 @@ pub struct Config {
     pub amendment: Option<PathBuf>,
     /// A client refuses a `hybrid` cluster that has been revived more often than this.
     pub max_revivals: Option<u64>,
+    /// How many state machines a client divides its keys among, each with links of its own.
+    pub drivers: Option<NonZero<u8>>,
     #[serde(default)]
     pub replica: ReplicaSettings,
     pub attestation: Option<ProviderConfig>,

@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::{Buf, BufMut, BytesMut};
 use postcard::ser_flavors::Flavor;
-use rexkv_proto::MAX_VALUE_BYTES;
+use rexkv_proto::{MAX_VALUE_BYTES, Value};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -18,6 +18,10 @@ const FIRST_READ_BYTES: usize = 4 << 10;
 const READ_BYTES: usize = 32 << 10;
 /// A buffer that grew past this for one large frame is given back afterwards.
 const KEPT_BYTES: usize = 4 << 20;
+/// From this size on, a write of its own costs a value less than a copy.
+const SHARED_BYTES: usize = 64 << 10;
+/// A buffer that is full grows to at most this many times what the peer has sent.
+const GROWTH: usize = 7;
 
 #[derive(Debug)]
 pub struct FrameReader<R> {
@@ -34,6 +38,8 @@ pub struct FrameReader<R> {
 pub struct FrameWriter<W> {
     output: W,
     buffer: Vec<u8>,
+    /// Values that are not copied into the buffer, each with its place there.
+    shared: Vec<(usize, Value)>,
 }
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
@@ -75,7 +81,10 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     async fn read_more(&mut self) -> io::Result<()> {
         let missing = self.claimed_length().unwrap_or(0).saturating_sub(self.buffer.len());
         let wanted = self.appetite.min(missing.max(READ_BYTES));
-        self.buffer.reserve(wanted);
+        // Either may move what has arrived, so both make room for much at once.
+        if !self.buffer.try_reclaim(missing.max(wanted)) && !self.buffer.try_reclaim(wanted) {
+            self.buffer.reserve(wanted.max(missing.min((GROWTH - 1) * self.buffer.len())));
+        }
         match self.input.read_buf(&mut (&mut self.buffer).limit(wanted)).await? {
             0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
             read if read == self.appetite => self.appetite = (read * 2).min(256 << 10),
@@ -119,14 +128,28 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
 impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     pub fn new(output: W) -> Self {
-        Self { output, buffer: Vec::new() }
+        Self { output, buffer: Vec::new(), shared: Vec::new() }
     }
 
     pub fn push<T: Serialize>(&mut self, message: &T) {
-        let start = self.buffer.len();
+        self.push_sharing(message, std::iter::empty());
+    }
+
+    /// `values` are parts of `message`, in order. The large ones go out from where they are, so all
+    /// links share one copy.
+    pub fn push_sharing<'a, T: Serialize>(
+        &mut self,
+        message: &T,
+        values: impl Iterator<Item = &'a Value>,
+    ) {
+        let (start, before) = (self.buffer.len(), self.pending_bytes());
         self.buffer.extend_from_slice(&[0; HEADER_BYTES]);
-        encode(message, &mut self.buffer);
-        let length = self.buffer.len() - start - HEADER_BYTES;
+        let mut large = values.filter(|value| value.len() >= SHARED_BYTES).peekable();
+        encode_except(message, &mut self.buffer, |place, bytes| {
+            let value = large.next_if(|&value| std::ptr::eq::<[u8]>(&**value, bytes));
+            value.map(|value| self.shared.push((place, value.clone()))).is_some()
+        });
+        let length = self.pending_bytes() - before - HEADER_BYTES;
         debug_assert!(length <= MAX_FRAME_BYTES, "batches are cut to fit a frame");
         self.buffer[start..][..HEADER_BYTES].copy_from_slice(&(length as u32).to_be_bytes());
     }
@@ -144,12 +167,18 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
     }
 
     pub fn pending_bytes(&self) -> usize {
-        self.buffer.len()
+        self.buffer.len() + self.shared.iter().map(|(_, value)| value.len()).sum::<usize>()
     }
 
     /// Cancelling it can leave half a frame on the link, which must then be dropped.
     pub async fn flush(&mut self) -> io::Result<()> {
-        self.output.write_all(&self.buffer).await?;
+        let mut written = 0;
+        for (place, value) in self.shared.drain(..) {
+            self.output.write_all(&self.buffer[written..place]).await?;
+            self.output.write_all(&value).await?;
+            written = place;
+        }
+        self.output.write_all(&self.buffer[written..]).await?;
         self.buffer.clear();
         self.buffer.shrink_to(KEPT_BYTES);
         self.output.flush().await
@@ -167,9 +196,18 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
 
 /// Appends the postcard encoding of `message`.
 pub fn encode<T: Serialize>(message: &T, output: &mut Vec<u8>) {
-    struct Append<'a>(&'a mut Vec<u8>);
+    encode_except(message, output, |_, _| false);
+}
 
-    impl Flavor for Append<'_> {
+/// `takes` is shown each long run of bytes with its place in `output`, and may keep it out.
+fn encode_except<T: Serialize>(
+    message: &T,
+    output: &mut Vec<u8>,
+    takes: impl FnMut(usize, &[u8]) -> bool,
+) {
+    struct Append<'a, F>(&'a mut Vec<u8>, F);
+
+    impl<F: FnMut(usize, &[u8]) -> bool> Flavor for Append<'_, F> {
         type Output = ();
 
         #[inline(always)]
@@ -180,7 +218,9 @@ pub fn encode<T: Serialize>(message: &T, output: &mut Vec<u8>) {
 
         #[inline(always)]
         fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-            self.0.extend_from_slice(bytes);
+            if bytes.len() < SHARED_BYTES || !self.1(self.0.len(), bytes) {
+                self.0.extend_from_slice(bytes);
+            }
             Ok(())
         }
 
@@ -189,7 +229,8 @@ pub fn encode<T: Serialize>(message: &T, output: &mut Vec<u8>) {
         }
     }
 
-    postcard::serialize_with_flavor(message, Append(output)).expect("wire types always encode");
+    postcard::serialize_with_flavor(message, Append(output, takes))
+        .expect("wire types always encode");
 }
 
 /// Decodes exactly one message.

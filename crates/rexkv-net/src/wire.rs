@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rexkv_proto::encoding::bounded;
 use rexkv_proto::epoch::View;
-use rexkv_proto::message::{BATCH_ITEMS, Entry, PeerReply, PeerRequest, Reply, Request};
+use rexkv_proto::message::{Answer, BATCH_ITEMS, Entry, PeerReply, PeerRequest, Reply, Request};
 use rexkv_proto::minutes::Minutes;
 pub use rexkv_proto::replica::Wire;
 use rexkv_proto::replica::Wish;
@@ -138,6 +138,15 @@ impl From<PeerReply> for FromReplica {
 }
 
 impl ToReplica {
+    /// The values of a client's request, in order.
+    pub fn values(&self) -> impl Iterator<Item = &Value> {
+        let items = match self {
+            Self::Request(request) | Self::RequestIn(_, request) => &request.items[..],
+            _ => &[],
+        };
+        items.iter().filter_map(|(_, ask)| ask.stored()?.value.as_ref())
+    }
+
     /// Puts what travelled beside a request back into it.
     pub fn unwrapped(self) -> Self {
         match self {
@@ -149,6 +158,15 @@ impl ToReplica {
 }
 
 impl FromReplica {
+    /// The values of a reply to a client, in order.
+    pub fn values(&self) -> impl Iterator<Item = &Value> {
+        let items = if let Self::Reply(reply) = self { &reply.items[..] } else { &[] };
+        items.iter().filter_map(|(_, answer)| match answer {
+            Answer::Cell(cell) => cell.stored.value.as_ref(),
+            _ => None,
+        })
+    }
+
     pub fn unwrapped(self) -> Self {
         match self {
             Self::PeerIn(minutes, reply) => Self::Peer(PeerReply { minutes, ..reply }),

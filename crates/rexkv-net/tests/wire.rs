@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use rexkv_attest::Policy;
-use rexkv_net::frame::{FrameReader, MAX_FRAME_BYTES, decode, encode};
+use rexkv_net::frame::{FrameReader, FrameWriter, MAX_FRAME_BYTES, decode, encode};
 use rexkv_net::wire::{Admin, FromReplica, Greeting, Hello, ToReplica, Welcome};
 use rexkv_net::{Admissions, Image};
 use rexkv_net::{Charter, ClusterId};
@@ -281,6 +281,27 @@ fn the_bytes_that_version_2_adds_never_change() {
 fn the_bytes_of_version_1_never_change() {
     let lines: String = every_message().iter().map(|body| hex::encode(body) + "\n").collect();
     assert_eq!(lines, include_str!("wire-v1.hex"));
+}
+
+#[test]
+fn values_that_are_shared_make_the_same_frames_as_values_that_are_copied() {
+    let write = |(byte, length)| {
+        let stored = Stored { value: Value::new(&vec![byte; length]).ok(), ..Stored::default() };
+        let ask = Ask::Write { key: Key::new(b"k").unwrap(), stored, intent: Intent::Change };
+        (RequestId { task: 1, round: 2 }, ask)
+    };
+    let items = [(1, 100_000), (2, 10), (3, 70_000)].map(write).into();
+    let message = ToReplica::Request(Request { epoch: 0, items });
+    let [copied, shared, some] = [0, 3, 2].map(|count| {
+        let mut writer = FrameWriter::new(Vec::new());
+        (0..2).for_each(|_| writer.push_sharing(&message, message.values().skip(3 - count)));
+        let pending = writer.pending_bytes();
+        assert!(pin!(writer.flush()).poll(&mut Context::from_waker(Waker::noop())).is_ready());
+        assert_eq!((writer.output().len(), writer.pending_bytes()), (pending, 0));
+        writer.output().clone()
+    });
+    assert!(copied == shared && copied == some);
+    assert!(read_all::<ToReplica>(&shared).0 == [message.clone(), message]);
 }
 
 #[test]

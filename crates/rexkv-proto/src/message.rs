@@ -304,6 +304,10 @@ impl Ask {
         }
     }
 
+    pub fn only_reads(&self) -> bool {
+        matches!(self, Self::Read { .. } | Self::Glance { .. } | Self::List { .. })
+    }
+
     /// What a second round carries.
     pub fn stored(&self) -> Option<&Stored> {
         match self {

@@ -200,17 +200,18 @@ impl<'a> Connection<'a> {
         access: &Access,
         request: Request,
     ) -> io::Result<Result<(), String>> {
-        let epoch = request.epoch;
+        let (node, epoch) = (self.node, request.epoch);
         if !self.compare_epochs(epoch).await? {
             return Ok(Err(TOO_OLD.into()));
         }
-        self.node.counters.requests.fetch_add(request.items.len() as u64, Ordering::Relaxed);
+        node.counters.requests.fetch_add(request.items.len() as u64, Ordering::Relaxed);
         let mut items = request.items.into_iter();
         while items.len() > 0 {
             let mut small = self.make_room(&mut items).await?;
             let items = small.as_mut().unwrap_or(&mut items);
             self.confirm()?;
-            match self.node.with_replica(|replica| replica.handle_request(access, epoch, items)) {
+            let read = node.read_replica(|replica| replica.handle_reads(access, epoch, items));
+            match read.or_else(|| node.with_replica(|r| r.handle_request(access, epoch, items))) {
                 Some(held) => {
                     self.replies.grow(if self.is_rationed { held.weight() } else { 0 });
                     self.hold(held.map(FromReplica::Reply)).await?;
@@ -232,7 +233,7 @@ impl<'a> Connection<'a> {
     /// first items whose answers are small, if there are any.
     async fn make_room(&mut self, items: &mut Items) -> io::Result<Option<Items>> {
         let node = self.node;
-        let backlog = || node.with_replica(|r| r.is_backed_up().then(|| r.hold(()))).flatten();
+        let backlog = || node.read_replica(|r| r.is_backed_up().then(|| r.hold(())));
         if let Some(held) = node.storage.as_ref().and_then(|_| backlog()) {
             self.synced(held).await?;
         }
@@ -270,10 +271,11 @@ impl<'a> Connection<'a> {
     }
 
     async fn release_all(&mut self) -> io::Result<()> {
-        let mut held = std::mem::take(&mut self.held);
+        let (mut held, has_disk) = (std::mem::take(&mut self.held), self.node.storage.is_some());
         for reply in held.drain(..) {
-            let reply = self.synced(reply).await?;
-            self.link.writer.push(&reply);
+            let reply =
+                if has_disk { self.synced(reply).await? } else { self.node.release(reply).await };
+            self.link.writer.push_sharing(&reply, reply.values());
             drop(reply);
             self.write_if_full().await?;
         }

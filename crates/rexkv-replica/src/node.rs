@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use std::time::Instant;
 
 use rexkv_net::{Config, ConfigError, Endpoint, Fingerprint, LinkError, Preload, Role, random_u64};
@@ -16,6 +16,8 @@ use crate::buffers::Buffers;
 use crate::error::ServerError;
 use crate::log::LogError;
 use crate::storage::Storage;
+
+const POISONED: &str = "a replica must not go on with half-changed state";
 
 #[derive(Debug)]
 pub(crate) struct Node {
@@ -33,7 +35,7 @@ pub(crate) struct Node {
     pub counters: Counters,
     pub buffers: Buffers,
     quota_bytes: AtomicUsize,
-    stage: Mutex<Stage>,
+    stage: RwLock<Stage>,
     link_problems: Mutex<BTreeMap<MemberId, Option<LinkError>>>,
     origin: Instant,
 }
@@ -95,7 +97,7 @@ impl Node {
             changed: Notify::new(),
             synced: Notify::new(),
             counters: Counters::default(),
-            stage: Mutex::new(Stage::Waiting(None)),
+            stage: RwLock::new(Stage::Waiting(None)),
             link_problems: Mutex::default(),
             origin: Instant::now(),
         })
@@ -133,8 +135,14 @@ impl Node {
         self.origin.elapsed()
     }
 
-    pub fn stage(&self) -> MutexGuard<'_, Stage> {
-        self.stage.lock().expect("a replica must not go on with half-changed state")
+    pub fn stage(&self) -> RwLockWriteGuard<'_, Stage> {
+        self.stage.write().expect(POISONED)
+    }
+
+    /// Looks at the replica, beside any other thread that does.
+    pub fn read_replica<T>(&self, look: impl FnOnce(&Replica) -> Option<T>) -> Option<T> {
+        let Stage::Running(replica) = &*self.stage.read().expect(POISONED) else { return None };
+        look(replica)
     }
 
     /// For each replica that has been dialled, why there is no link to it.
@@ -191,7 +199,7 @@ impl Node {
     pub async fn release<T>(&self, mut held: Held<T>) -> T {
         loop {
             let synced = self.synced.notified();
-            let released = match &*self.stage() {
+            let released = match &*self.stage.read().expect(POISONED) {
                 Stage::Running(replica) => replica.release(held),
                 Stage::Waiting(_) | Stage::Damaged { .. } => Err(held),
             };

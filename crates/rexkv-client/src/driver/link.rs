@@ -31,6 +31,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
         let mut state = shared.lock();
         state.learn_layout(charter.layout());
         state.problems.insert(member, None);
+        shared.has_machine.store(true, Ordering::Release);
     }
     shared.endpoint.join(&charter)?;
     shared.endpoint.confirm(&pass)?;
@@ -66,7 +67,12 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
                 state.machine.as_mut().and_then(|machine| machine.poll_request(id))
             };
             match request {
-                Some(request) => writer.send(&ToReplica::from(request)).await?,
+                Some(request) => {
+                    let request = ToReplica::from(request);
+                    writer.push_sharing(&request, request.values());
+                    drop(request);
+                    writer.flush().await?;
+                }
                 None => shared.has_requests[id.index()].notified().await,
             }
         }

@@ -1,10 +1,13 @@
 //! Drives the protocol's client state machine: one task for each link, and one for time.
+//!
+//! A config can ask for several machines. They divide the keys and share no lock.
 
 mod explain;
 mod link;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicU64;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
@@ -29,20 +32,23 @@ type Machine = rexkv_proto::Client<oneshot::Sender<Result<Outcome, Failure>>, So
 
 #[derive(Debug)]
 pub(crate) struct Driver {
-    shared: Arc<Shared>,
+    machines: Vec<Arc<Shared>>,
+    hasher: RandomState,
     /// Dropping it ends the tasks.
     _tasks: JoinSet<()>,
 }
 
+/// What the tasks of one machine share. What one machine learns of the cluster binds them all.
 #[derive(Debug)]
 struct Shared {
-    endpoint: Endpoint,
+    endpoint: Arc<Endpoint>,
     /// A client that enrols has it from the first replica that admits it.
-    access: OnceLock<Access>,
+    access: Arc<OnceLock<Access>>,
     origin: Instant,
     max_revivals: u64,
     /// The most that a reply has shown, once that is too many.
-    revivals: AtomicU64,
+    revivals: Arc<AtomicU64>,
+    has_machine: AtomicBool,
     state: Mutex<State>,
     /// For each seat, its link's writer.
     has_requests: Vec<Notify>,
@@ -50,7 +56,7 @@ struct Shared {
     link_changed: Notify,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct State {
     /// Absent until a replica has shown the genesis record, which gives the quorum sizes.
     machine: Option<Machine>,
@@ -77,50 +83,60 @@ impl Driver {
                 "it pins no cluster: run `rexkv init`, or set `cluster` to the id that it printed",
             ));
         }
-        let state = State {
-            machine: None,
-            problems: BTreeMap::new(),
-            woken: ReplicaSet::EMPTY,
-            alarm: None,
-            stopped: false,
-        };
-        let shared = Arc::new(Shared {
-            endpoint,
-            access,
-            origin: Instant::now(),
-            max_revivals: config.max_revivals.unwrap_or(u64::MAX),
-            revivals: AtomicU64::new(0),
-            state: Mutex::new(state),
-            has_requests: (0..MAX_REPLICAS).map(|_| Notify::new()).collect(),
-            timer_moved: Notify::new(),
-            link_changed: Notify::new(),
-        });
+        let (endpoint, access, revivals) = (Arc::new(endpoint), Arc::new(access), Arc::default());
         let mut tasks = JoinSet::new();
-        tasks.spawn(Timer(shared.clone()).run());
-        let links = shared.clone();
-        tasks.spawn(async move {
-            links.endpoint.for_each_contact(|id| link::maintain(links.clone(), id)).await;
-        });
-        Ok(Self { shared, _tasks: tasks })
+        let start = |_| {
+            let shared = Arc::new(Shared {
+                endpoint: endpoint.clone(),
+                access: access.clone(),
+                origin: Instant::now(),
+                max_revivals: config.max_revivals.unwrap_or(u64::MAX),
+                revivals: Arc::clone(&revivals),
+                has_machine: AtomicBool::new(false),
+                state: Mutex::default(),
+                has_requests: (0..MAX_REPLICAS).map(|_| Notify::new()).collect(),
+                timer_moved: Notify::new(),
+                link_changed: Notify::new(),
+            });
+            tasks.spawn(Timer(shared.clone()).run());
+            let links = shared.clone();
+            tasks.spawn(async move {
+                links.endpoint.for_each_contact(|id| link::maintain(links.clone(), id)).await;
+            });
+            shared
+        };
+        let machines = (0..config.drivers.map_or(1, u8::from)).map(start).collect();
+        Ok(Self { machines, hasher: RandomState::new(), _tasks: tasks })
     }
 
     /// Waits until this client's rights are known, which with a certificate they are.
     pub async fn enrol(&self) -> Result<(), Error> {
-        let shared = &*self.shared;
+        let shared = &*self.machines[0];
         shared.first_contact(ENROLMENT_TIME, |_| shared.access.get().is_some()).await;
         shared.access.get().map(drop).ok_or_else(|| shared.explain_no_contact(Verb::Enrol))
     }
 
     pub fn access(&self) -> &Access {
-        self.shared.access()
+        self.machines[0].access()
+    }
+
+    /// Always the same for one key, so that its updates share their ballots.
+    fn machine_for(&self, operation: &Operation) -> &Shared {
+        use Operation::{Read, Update, Write};
+        match (operation, self.machines.len()) {
+            (Read(key) | Write(key, _) | Update(key, _), count @ 2..) => {
+                &self.machines[self.hasher.hash_one(key) as usize % count]
+            }
+            _ => &self.machines[0],
+        }
     }
 
     pub async fn run(&self, operation: Operation, timeout: Duration) -> Result<Outcome, Error> {
-        let shared = &*self.shared;
+        let shared = self.machine_for(&operation);
         let verb = Verb::of(&operation);
         let mut now = shared.now();
         let deadline = now + timeout.min(LONGEST_TIMEOUT);
-        if shared.endpoint.charter().is_none() {
+        if !shared.has_machine.load(Ordering::Acquire) {
             // Boxed, because it would double the size of every operation's future.
             Box::pin(shared.first_contact(deadline, |state| state.machine.is_some())).await;
             now = shared.now();

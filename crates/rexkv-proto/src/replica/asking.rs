@@ -60,7 +60,7 @@ impl<R: Rules> Replica<R> {
         self.stances[from.index()] = minutes.stance;
         let is_current = self.hear(&minutes);
         if let PeerAnswer::Probed { standing, candidate, outlook, .. } = &answer {
-            self.repair.hear(from, *standing, *candidate);
+            self.repair.hear(self.table.standing(), from, *standing, *candidate);
             self.handle_outlook(*outlook);
         }
         if !is_current {

@@ -1,6 +1,6 @@
 //! The "when received" blocks of both figures, and the acceptor's half of Paxos.
 
-use std::ops::Bound;
+use std::ops::{Bound, Deref};
 
 use super::{Held, Phase, Record, Replica};
 use crate::batch::take_batch;
@@ -25,21 +25,47 @@ impl<R: Rules> Replica<R> {
         epoch: u64,
         items: &mut std::vec::IntoIter<(RequestId, Ask)>,
     ) -> Held<Reply> {
+        self.handle_reads(access, epoch, items).unwrap_or_else(|| {
+            Self::answer_batch(self, items, |replica, ask| {
+                match replica.answer(access, epoch, ask) {
+                    Answer::Full if replica.expects_room() => Answer::NotReady,
+                    answer => answer,
+                }
+            })
+        })
+    }
+
+    /// The same, if all the items only read. Many threads can do that at once.
+    pub fn handle_reads(
+        &self,
+        access: &Access,
+        epoch: u64,
+        items: &mut std::vec::IntoIter<(RequestId, Ask)>,
+    ) -> Option<Held<Reply>> {
+        items.as_slice().iter().all(|(_, ask)| ask.only_reads()).then(|| {
+            Self::answer_batch(self, items, |replica, ask| {
+                replica.refusal(access, epoch, &ask).unwrap_or_else(|| replica.answer_read(ask))
+            })
+        })
+    }
+
+    fn answer_batch<S: Deref<Target = Self>>(
+        mut replica: S,
+        items: &mut std::vec::IntoIter<(RequestId, Ask)>,
+        answer: impl Fn(&mut S, Ask) -> Answer,
+    ) -> Held<Reply> {
         let mut answers = Vec::with_capacity(items.len().min(BATCH_ITEMS));
         let mut bytes = 0;
         while bytes < BATCH_BYTES && answers.len() < BATCH_ITEMS {
             if answers.len() % WARM_KEYS == 0 && items.len() > 2 {
-                self.table.warm(items.as_slice().iter().map(|(_, ask)| ask.subject()));
+                replica.table.warm(items.as_slice().iter().map(|(_, ask)| ask.subject()));
             }
             let Some((id, ask)) = items.next() else { break };
-            let answer = match self.answer(access, epoch, ask) {
-                Answer::Full if self.expects_room() => Answer::NotReady,
-                answer => answer,
-            };
+            let answer = answer(&mut replica, ask);
             bytes += answer.weight();
             answers.push((id, answer));
         }
-        self.hold(Reply { crash_vector: self.crash_vector.clone(), items: answers })
+        replica.hold(Reply { crash_vector: replica.crash_vector.clone(), items: answers })
     }
 
     /// About how much the answer to `ask` would take, for a driver that is short of memory.
@@ -111,27 +137,41 @@ impl<R: Rules> Replica<R> {
         self.is_active() || (stale && self.rules.breaks(Flaw::StaleReads))
     }
 
-    fn answer(&mut self, access: &Access, epoch: u64, ask: Ask) -> Answer {
+    fn refusal(&self, access: &Access, epoch: u64, ask: &Ask) -> Option<Answer> {
         if !access.allows(ask.subject(), ask.intent()) {
-            return Answer::Denied;
+            Some(Answer::Denied)
+        } else if self.is_fenced(epoch, ask) {
+            Some(Answer::NotReady)
+        } else {
+            (!self.has_room_for(ask)).then_some(Answer::Full)
         }
-        if self.is_fenced(epoch, &ask) {
-            return Answer::NotReady;
+    }
+
+    fn answer_read(&self, ask: Ask) -> Answer {
+        match ask {
+            Ask::Read { key } if self.answers_reads() => Answer::Cell(self.on_read(&key)),
+            Ask::Glance { key, most_bytes } if self.answers_reads() => {
+                self.on_glance(&key, most_bytes)
+            }
+            Ask::List { prefix, after, limit } if self.is_active() => {
+                self.on_list(prefix.as_deref().unwrap_or_default(), after.as_deref(), limit)
+            }
+            _ => Answer::NotReady,
         }
-        if !self.has_room_for(&ask) {
-            return Answer::Full;
+    }
+
+    fn answer(&mut self, access: &Access, epoch: u64, ask: Ask) -> Answer {
+        if let Some(refusal) = self.refusal(access, epoch, &ask) {
+            return refusal;
         }
         let plainly = self.rules.breaks(Flaw::PlainWriteBack);
         match ask {
             Ask::Write { key, stored, .. } if stored.accepted.is_none() || plainly => {
                 self.on_write(key, stored)
             }
-            Ask::Read { key } if self.answers_reads() => Answer::Cell(self.on_read(&key)),
+            Ask::Read { .. } | Ask::Glance { .. } | Ask::List { .. } => self.answer_read(ask),
             Ask::ReadTag { key, room } if self.answers_reads() => self.on_read_tag(&key, room),
-            Ask::Glance { key, most_bytes } if self.answers_reads() => {
-                self.on_glance(&key, most_bytes)
-            }
-            Ask::Read { .. } | Ask::ReadTag { .. } | Ask::Glance { .. } => Answer::NotReady,
+            Ask::ReadTag { .. } => Answer::NotReady,
             // A restarted `volatile` replica has forgotten its promises, so it takes no part.
             _ if !self.is_active() => Answer::NotReady,
             Ask::Prepare { key, ballot, room, .. } => self.on_prepare(key, ballot, room, None),
@@ -141,9 +181,6 @@ impl<R: Rules> Replica<R> {
             Ask::Extend { key, stored, .. } => self.on_extend(key, stored),
             Ask::Accept { key, stored, .. } | Ask::Write { key, stored, .. } => {
                 self.on_accept(key, stored)
-            }
-            Ask::List { prefix, after, limit } => {
-                self.on_list(prefix.as_deref().unwrap_or_default(), after.as_deref(), limit)
             }
         }
     }

@@ -14,9 +14,11 @@ use crate::rules::{Branch, Flaw, Rules};
 use crate::span::Cut;
 use crate::{ReplicaId, ReplicaSet, Standing, Time};
 
-/// Under load, tables always differ by the writes that are under way. So a replica rests this long
-/// for each key between sweeps, which keeps them to a few percent of its time.
+/// A replica rests this long for each key between sweeps.
 const REST_PER_KEY: Duration = Duration::from_micros(8);
+/// Under load, tables always differ by the writes that are under way. While a peer is ahead by no
+/// more than this fraction of the changes between two probes, the rest is so many times as long.
+const LEISURE: u32 = 16;
 /// It rests less when it knows that it is behind, and more when it has had no room.
 const HURRY: u32 = 8;
 const REST_WHEN_FULL: Duration = Duration::from_secs(10);
@@ -29,6 +31,10 @@ const STALLED_PROBES: u32 = 3;
 pub(super) struct Repair {
     /// What each peer has said since the last round of probes.
     heard: Vec<(ReplicaId, Standing, Candidate)>,
+    /// The most that any of them was ahead at the moment when it was heard.
+    gap: u64,
+    /// This replica's own, at that round.
+    earlier: Standing,
     sweeps: Vec<(ReplicaId, Sweep)>,
     last_donor: Option<ReplicaId>,
     last_swept: Time,
@@ -49,7 +55,14 @@ impl Repair {
         self.report
     }
 
-    pub fn hear(&mut self, from: ReplicaId, standing: Standing, candidate: Candidate) {
+    pub fn hear(
+        &mut self,
+        own: Standing,
+        from: ReplicaId,
+        standing: Standing,
+        candidate: Candidate,
+    ) {
+        self.gap = self.gap.max(own.lag(standing));
         self.heard.retain(|&(id, ..)| id != from);
         self.heard.push((from, standing, candidate));
     }
@@ -90,14 +103,16 @@ impl Repair {
 impl<R: Rules> Replica<R> {
     /// Judges the last round of probes. By now the writes that were under way then have arrived.
     pub(super) fn consider_repair(&mut self, now: Time) {
-        let mut heard = std::mem::take(&mut self.repair.heard);
+        let (mut heard, own) = (std::mem::take(&mut self.repair.heard), self.table.standing());
+        let changes = std::mem::replace(&mut self.repair.earlier, own).lag(own);
+        let is_busy = changes / u64::from(LEISURE) > std::mem::take(&mut self.repair.gap);
         if !self.is_active() || self.view().next.is_some() {
             return;
         }
         heard.retain(|&(id, _, candidate)| {
             candidate.is_active && (self.peers() - self.plain_peers).contains(id)
         });
-        let (repair, own, usage) = (&mut self.repair, self.table.standing(), self.table.usage());
+        let (repair, usage) = (&mut self.repair, self.table.usage());
         repair.report.lag = heard.iter().map(|&(_, other, _)| own.lag(other)).max().unwrap_or(0);
         repair.sweeps.iter_mut().for_each(|(_, sweep)| sweep.on_tick());
         if repair.sweeps.iter().any(|(_, sweep)| sweep.silent_ticks < STALLED_PROBES) {
@@ -109,6 +124,7 @@ impl<R: Rules> Replica<R> {
         let is_due = |other: Standing| match own.lag(other) {
             _ if other.fingerprint == own.fingerprint => rested >= AUDIT_INTERVAL,
             _ if repair.was_full => rested >= rest + REST_WHEN_FULL,
+            0 if is_busy => rested >= rest * LEISURE,
             0 => rested >= rest,
             _ => rested >= rest / HURRY,
         };

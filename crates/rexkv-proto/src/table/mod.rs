@@ -133,9 +133,9 @@ impl Table {
             *slot = found.map(|&(_, position)| self.slots.get(position));
         }
         for slot in slots.iter().flatten() {
-            black_box((slot.key.len(), slot.packed()));
+            black_box((slot.key.len(), slot.places()));
         }
-        for place in slots.iter().flatten().filter_map(|slot| slot.packed()) {
+        for place in slots.iter().flatten().flat_map(|slot| slot.places()).flatten() {
             let value = self.heap.read(place);
             value.iter().step_by(CACHE_LINE_BYTES).take(5).for_each(|&byte| _ = black_box(byte));
         }

@@ -70,19 +70,24 @@ impl Slot {
         stored: Option<Stored>,
         promise: Option<Ballot>,
     ) {
-        let accepted = match stored {
-            Some(Stored { timestamp, value, accepted }) => {
+        let encoded = match (stored, self.paxos) {
+            (Some(Stored { timestamp, value, accepted }), paxos) => {
                 self.timestamp = timestamp;
                 self.set_value(heap, position << 1, value);
-                accepted
+                if promise.is_none() && accepted.is_none() && paxos.is_none() {
+                    return;
+                }
+                encode(&(promise, accepted))
             }
-            None => self.decode::<Paxos>(heap).1,
+            (None, None) => encode::<Paxos>(&(promise, None)),
+            (None, Some(place)) => {
+                let (old, mut encoded) = (heap.read(place), encode(&promise));
+                let old = postcard::take_from_bytes::<Option<Ballot>>(&old);
+                encoded.extend_from_slice(old.expect("this has encoded it").1);
+                encoded
+            }
         };
-        if promise.is_some() || accepted.is_some() || self.paxos.is_some() {
-            let encoded = postcard::to_extend(&(promise, accepted), Vec::with_capacity(128));
-            let encoded = encoded.expect("plain data always encodes into a vector");
-            self.paxos = Some(heap.replace(self.paxos, position << 1 | 1, &encoded));
-        }
+        self.paxos = Some(heap.replace(self.paxos, position << 1 | 1, &encoded));
     }
 
     pub fn has_value(&self) -> bool {
@@ -90,7 +95,7 @@ impl Slot {
     }
 
     pub fn free(self, heap: &mut Heap) {
-        [self.packed(), self.paxos].into_iter().for_each(|place| heap.free(place));
+        self.places().into_iter().for_each(|place| heap.free(place));
     }
 
     /// This slot has moved to `position`.
@@ -111,7 +116,11 @@ impl Slot {
         }
     }
 
-    pub fn packed(&self) -> Option<Place> {
+    pub fn places(&self) -> [Option<Place>; 2] {
+        [self.packed(), self.paxos]
+    }
+
+    fn packed(&self) -> Option<Place> {
         if let Some(Body::Packed(place)) = self.value { Some(place) } else { None }
     }
 
@@ -132,4 +141,8 @@ impl Slot {
         let decode = |place| postcard::from_bytes(&heap.read(place)).expect("`set` encoded it");
         self.paxos.map(decode).unwrap_or_default()
     }
+}
+
+fn encode<T: serde::Serialize>(data: &T) -> Vec<u8> {
+    postcard::to_extend(data, Vec::with_capacity(128)).expect("plain data encodes into a vector")
 }
