@@ -7,7 +7,8 @@ const LONGEST_BAR: f64 = 330.0;
 const ROW_HEIGHT: usize = 42;
 
 pub fn svg(rows: &[Row]) -> String {
-    let pairs = rows.iter().filter_map(|row| Some((row, row.against.as_ref()?)));
+    let named = rows.iter().filter(|row| !row.case.is_empty());
+    let pairs = named.filter_map(|row| Some((row, row.against.as_ref()?)));
     let pairs = pairs.filter(|(_, against)| matches!(against.name, "etcd" | "Redis"));
     let (mut body, mut top) = (String::new(), 12);
     for (row, against) in pairs {

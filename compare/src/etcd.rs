@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::process::{Process, free_ports, wait_for};
+use crate::proxy;
 
 /// A put that a follower has passed to a dead leader hangs for seconds. Giving up on it this soon
 /// makes the pause that of the election.
@@ -32,16 +33,27 @@ struct Link {
 
 impl Etcd {
     pub fn start(parent: &Path) -> Result<Self> {
-        let dir = tempfile::tempdir_in(parent)?;
-        let mut urls: Vec<_> =
-            free_ports(6)?.iter().map(|p| format!("http://127.0.0.1:{p}")).collect();
+        Self::start_apart(parent, Duration::ZERO)
+    }
+
+    /// With this round trip between any two of its members and clients.
+    pub fn start_apart(parent: &Path, round_trip: Duration) -> Result<Self> {
+        let (dir, ports) = (tempfile::tempdir_in(parent)?, free_ports(6)?);
+        let [own, mut urls] = [ports.clone(), proxy::behind(&ports, round_trip)?].map(|ports| {
+            ports.iter().map(|port| format!("http://127.0.0.1:{port}")).collect::<Vec<_>>()
+        });
         let peers = urls.split_off(3);
         let all: Vec<_> = peers.iter().enumerate().map(|(n, url)| format!("m{n}={url}")).collect();
         let members = urls.iter().zip(&peers).enumerate().map(|(n, (url, peer))| {
             let mut command = Command::new("etcd");
             command.args(["--name", &format!("m{n}"), "--initial-cluster", &all.join(",")]);
-            command.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
-            command.args(["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]);
+            command.args(["--listen-client-urls", &own[n], "--advertise-client-urls", url]);
+            command.args([
+                "--listen-peer-urls",
+                &own[3 + n],
+                "--initial-advertise-peer-urls",
+                peer,
+            ]);
             Process::spawn(command.current_dir(&dir).stderr(Stdio::null()))
         });
         let members = members.collect::<Result<_>>()?;
@@ -53,12 +65,17 @@ impl Etcd {
         })
     }
 
-    /// Writes the keys, and returns a way to measure a mix at a concurrency. It talks to the
-    /// leader, which spares etcd a hop.
-    pub fn bench(&self, workload: Workload) -> Result<impl FnMut(&str, usize) -> Result<Report>> {
-        let mut load = self.filled(self.leader()?, workload, None)?;
-        Ok(move |mix: &str, concurrency| {
-            load.reshape(mix.parse().map_err(Error::msg)?, concurrency);
+    /// Writes the keys, and returns a way to measure a mix with so many operations in flight on so
+    /// many connections. It talks to the leader, which spares etcd a hop.
+    pub fn bench(
+        &self,
+        workload: Workload,
+    ) -> Result<impl FnMut(&str, usize, usize) -> Result<Report>> {
+        let leader = self.leader()?;
+        let mut load = self.filled(leader, workload, None)?;
+        Ok(move |mix: &str, concurrency, connections| {
+            let links = (0..connections).map(|_| self.link(leader, None)).collect::<Result<_>>()?;
+            load.reshape(links, mix.parse().map_err(Error::msg)?, concurrency);
             let report = self.runtime.block_on(load.measure(|_, _| {}));
             ensure!(report.errors + report.wrong_answers == 0, "etcd: {report:?}");
             Ok(report)
@@ -82,11 +99,17 @@ impl Etcd {
         workload: Workload,
         timeout: Option<Duration>,
     ) -> Result<Load<Link>> {
+        let load = Load::new(vec![self.link(member, timeout)?], workload);
+        self.runtime.block_on(load.fill()).map_err(|error| anyhow!("etcd: {error}"))?;
+        Ok(load)
+    }
+
+    /// The first request opens the connection.
+    fn link(&self, member: usize, timeout: Option<Duration>) -> Result<Link> {
         self.runtime.block_on(async {
-            let client = Client::connect([&self.urls[member]], None).await?.kv_client();
-            let load = Load::new(vec![Link { client, timeout }], workload);
-            load.fill().await.map_err(|error| anyhow!("etcd: {error}"))?;
-            Ok(load)
+            let mut client = Client::connect([&self.urls[member]], None).await?.kv_client();
+            client.get("-", None).await?;
+            Ok(Link { client, timeout })
         })
     }
 

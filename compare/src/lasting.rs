@@ -1,4 +1,4 @@
-//! What a cluster goes through over the years: falling behind, restarts, new members, collections.
+//! What a cluster goes through over the years: growth, disks, falling behind, restarts, new members, collections.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -10,14 +10,82 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 
-use crate::cases::{Bench, Figures, HYBRID, TMPFS};
+use crate::cases::{Bench, Figures, TMPFS, etcd_pause, flags, workload};
+use crate::etcd::Etcd;
+use crate::redis::{self, Redis};
 use crate::rexkv::Cluster;
 
+const DURABLE: &str = "--faulty 1";
+const HYBRID: &str = "--mode hybrid";
 /// The load whose pauses are measured, beside the keys that the cluster holds.
 const PAUSE_LOAD: &str = "--mix put --prefix pause/ --keys 4 --concurrency 4";
 
 impl Bench {
-    pub fn catching_up(&self, figures: &mut Figures) -> Result<()> {
+    pub fn lasting(&self) -> Result<Figures> {
+        let mut figures = Figures::default();
+        figures.add("etcd pause", etcd_pause(&Etcd::start(Path::new(TMPFS))?)?);
+        self.at_scale(&mut figures)?;
+        self.on_disks(&mut figures)?;
+        self.catching_up(&mut figures)?;
+        Ok(figures)
+    }
+
+    fn at_scale(&self, figures: &mut Figures) -> Result<()> {
+        let mut cluster = self.rex(3)?;
+        for (size, keys) in [("small", 100_000), ("big", 1_000_000)] {
+            for mix in ["put", "get"] {
+                figures.load(
+                    &format!("{size} {mix}"),
+                    cluster.bench(&flags(mix, &format!("--keys {keys}")))?,
+                );
+            }
+            figures.add(&format!("{size} memory"), cluster.replicas[1].resident_mib()?);
+            figures.add(&format!("{size} recovery"), cluster.restart(0)?.as_secs_f64());
+        }
+        let load = cluster.begin_bench("--keys 1000000 --duration 15s")?;
+        sleep(Duration::from_secs(3));
+        let killed = load.began.elapsed();
+        let recovery = cluster.restart(0)?;
+        let report = load.finish()?;
+        let rate =
+            |from, to| report.rate_between(from, to).context("the recovery outlasted the load");
+        figures.add("busy recovery", recovery.as_secs_f64());
+        figures.add("before recovery", rate(Duration::ZERO, killed)?);
+        figures.add("during recovery", rate(killed, killed + recovery)?);
+        epochs(&mut cluster, figures)?;
+        drop(cluster);
+
+        let redis = Redis::start()?;
+        redis::fill(redis.port, 1_000_000)?;
+        figures.add("redis memory", redis.process.resident_mib()?);
+        Ok(())
+    }
+
+    fn on_disks(&self, figures: &mut Figures) -> Result<()> {
+        let put = flags("put", "");
+        figures.load("diskless", self.rex(3)?.bench(&put)?);
+        let mut cluster = Cluster::start(&self.binary, Path::new(TMPFS), 4, DURABLE)?;
+        figures.load("durable tmpfs", cluster.bench(&put)?);
+        cluster.bench("--mix put --keys 1000000 --operations 1")?;
+        figures.add("open", cluster.restart(0)?.as_secs_f64());
+        drop(cluster);
+
+        let (cluster, etcd) =
+            (Cluster::start(&self.binary, &self.disk, 4, DURABLE)?, Etcd::start(&self.disk)?);
+        let hybrid = Cluster::start(&self.binary, &self.disk, 3, HYBRID)?;
+        let mut on_etcd = etcd.bench(workload()?)?;
+        for concurrency in [256, 1] {
+            let put = format!("{put} --concurrency {concurrency}");
+            figures.load(&format!("durable disk {concurrency}"), cluster.bench(&put)?);
+            figures.load(&format!("etcd disk {concurrency}"), on_etcd("put", concurrency, 1)?);
+            figures.load(&format!("hybrid disk {concurrency}"), hybrid.bench(&put)?);
+        }
+        figures.load("hybrid get", hybrid.bench(&flags("get", ""))?);
+        figures.load("diskless get", self.rex(3)?.bench(&flags("get", ""))?);
+        Ok(())
+    }
+
+    fn catching_up(&self, figures: &mut Figures) -> Result<()> {
         let mut cluster = Cluster::start(&self.binary, Path::new(TMPFS), 3, HYBRID)?;
         cluster.replicas[2].signal(Signal::STOP)?;
         cluster.bench("--mix put --keys 100000 --operations 1")?;
@@ -48,7 +116,7 @@ impl Bench {
 }
 
 /// `cluster` has three replicas and a million keys.
-pub fn epochs(cluster: &mut Cluster, figures: &mut Figures) -> Result<()> {
+fn epochs(cluster: &mut Cluster, figures: &mut Figures) -> Result<()> {
     cluster.admin("collect --auto off")?;
     cluster.admin("bench --mix put --prefix dead/ --keys 100000 --operations 1")?;
     let load = cluster.begin_bench(&format!("{PAUSE_LOAD} --duration 4s"))?;

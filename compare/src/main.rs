@@ -1,4 +1,4 @@
-//! `cargo run --release --manifest-path compare/Cargo.toml serving|lasting [ROUNDS]`
+//! `cargo run --release --manifest-path compare/Cargo.toml serving|distant|lasting [ROUNDS]`
 //!
 //! Builds rexkv, measures it beside etcd and Redis on loopback, and rewrites that table in
 //! `docs/performance.md` and the chart beside it. `REXKV_BINARY` names a build to measure instead.
@@ -8,8 +8,10 @@ mod chart;
 mod etcd;
 mod lasting;
 mod process;
+mod proxy;
 mod redis;
 mod rexkv;
+mod serving;
 mod table;
 
 use std::fs;
@@ -17,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::process::output;
 
@@ -24,8 +27,9 @@ fn main() -> Result<()> {
     let name = std::env::args().nth(1).unwrap_or_default();
     let (round, lines): (fn(&cases::Bench) -> Result<cases::Figures>, _) = match &*name {
         "serving" => (cases::Bench::serving, table::SERVING),
+        "distant" => (cases::Bench::distant, table::DISTANT),
         "lasting" => (cases::Bench::lasting, table::LASTING),
-        _ => bail!("name a table: serving or lasting"),
+        _ => bail!("name a table: serving, distant or lasting"),
     };
     let rounds = std::env::args().nth(2).map_or(Ok(3), |text| text.parse::<usize>());
     let rounds = rounds.ok().filter(|&rounds| rounds >= 3).context("ROUNDS must be 3 or more")?;
@@ -34,6 +38,9 @@ fn main() -> Result<()> {
     let binary =
         std::env::var_os("REXKV_BINARY").map_or_else(|| build(&root), |path| Ok(path.into()))?;
     let setting = setting(&binary, rounds)?;
+    // A thousand connections to etcd and to Redis.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
 
     let bench = cases::Bench { binary, disk: root.join("target") };
     let figures = (1..=rounds).map(|number| {

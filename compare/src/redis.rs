@@ -39,9 +39,9 @@ pub fn fill(port: u16, keys: u32) -> Result<()> {
     Ok(())
 }
 
-/// Requests a second.
-pub fn benchmark(port: u16, test: &str, flags: &str) -> Result<f64> {
-    let line = format!("-p {port} -t {test} -d 256 -r 100000 --csv {flags}");
+/// Requests a second, for the mix `put` or `get`.
+pub fn benchmark(port: u16, mix: &str, flags: &str) -> Result<f64> {
+    let line = format!("-p {port} -t {} --csv {flags}", mix.replace("put", "set"));
     let csv = output(Command::new("redis-benchmark").args(line.split(' ')))?;
     let rate = csv.lines().last().and_then(|line| line.split(',').nth(1));
     Ok(rate.context("redis-benchmark gave no rate")?.trim_matches('"').parse()?)

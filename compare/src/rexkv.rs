@@ -12,11 +12,14 @@ use rexkv_load::Report;
 use tempfile::TempDir;
 
 use crate::process::{Process, free_ports, output, wait_for};
+use crate::proxy;
 
 pub struct Cluster {
     pub replicas: Vec<Process>,
     binary: PathBuf,
     dir: TempDir,
+    /// Where the replicas listen.
+    ports: Vec<u16>,
 }
 
 /// A `rexkv bench` whose clock has started.
@@ -29,11 +32,20 @@ pub struct Running {
 impl Cluster {
     /// `flags` are for `rexkv new`, and any data goes under `parent`.
     pub fn start(binary: &Path, parent: &Path, replicas: usize, flags: &str) -> Result<Self> {
-        let dir = tempfile::tempdir_in(parent)?;
-        let mut cluster = Self { replicas: Vec::new(), binary: binary.into(), dir };
-        let peers: Vec<_> =
-            free_ports(replicas)?.iter().map(|p| format!("127.0.0.1:{p}")).collect();
-        output(&mut cluster.command(&format!("new . --peers {} {flags}", peers.join(","))))?;
+        Self::start_apart(binary, parent, (replicas, flags), Duration::ZERO)
+    }
+
+    /// With this round trip between any two of its replicas and clients.
+    pub fn start_apart(
+        binary: &Path,
+        parent: &Path,
+        (replicas, flags): (usize, &str),
+        round_trip: Duration,
+    ) -> Result<Self> {
+        let (dir, ports) = (tempfile::tempdir_in(parent)?, free_ports(replicas)?);
+        let peers = addresses(&proxy::behind(&ports, round_trip)?).join(",");
+        let mut cluster = Self { replicas: Vec::new(), binary: binary.into(), dir, ports };
+        output(&mut cluster.command(&format!("new . --peers {peers} {flags}")))?;
         cluster.replicas =
             (0..replicas).map(|index| cluster.serve(index)).collect::<Result<_>>()?;
         output(&mut cluster.command("init --config admin.toml"))?;
@@ -84,11 +96,22 @@ impl Cluster {
         output(self.command(line).env("REXKV_CONFIG", "admin.toml")).map(drop)
     }
 
+    /// Gives the clients that start from now on two drivers.
+    pub fn add_driver(&self) -> Result<()> {
+        let path = self.dir.path().join("client.toml");
+        Ok(fs::write(&path, format!("drivers = 2\n{}", fs::read_to_string(&path)?))?)
+    }
+
+    /// Leaves epoch 0, in which a `rex` cluster's sole writers take two rounds.
+    pub fn begin_epochs(&self) -> Result<()> {
+        self.admin("collect --auto on")
+    }
+
     /// Returns the command that adds them.
     pub fn start_newcomers(&mut self, count: usize) -> Result<String> {
-        let addresses: Vec<_> =
-            free_ports(count)?.iter().map(|p| format!("127.0.0.1:{p}")).collect();
-        let add = format!("members add {}", addresses.join(" "));
+        let ports = free_ports(count)?;
+        let add = format!("members add {}", addresses(&ports).join(" "));
+        self.ports.extend(ports);
         // This writes their files, and gives up waiting for them.
         ensure!(self.admin(&format!("{add} --timeout 1s")).is_err(), "they were running already");
         for _ in 0..count {
@@ -107,8 +130,9 @@ impl Cluster {
     }
 
     fn serve(&self, index: usize) -> Result<Process> {
-        let mut command =
-            self.command(&format!("serve --exit-with-stdin --config replica-{}.toml", index + 1));
+        let (id, port) = (index + 1, self.ports[index]);
+        let line = format!("serve --exit-with-stdin --config replica-{id}.toml");
+        let mut command = self.command(&format!("{line} --listen 127.0.0.1:{port}"));
         Process::spawn(command.stdin(Stdio::piped()).stderr(File::create(self.log(index))?))
     }
 
@@ -124,6 +148,10 @@ impl Cluster {
             .env("REXKV_CONFIG", "client.toml");
         command
     }
+}
+
+fn addresses(ports: &[u16]) -> Vec<String> {
+    ports.iter().map(|port| format!("127.0.0.1:{port}")).collect()
 }
 
 impl Running {

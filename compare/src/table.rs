@@ -27,30 +27,58 @@ pub struct Against {
 }
 
 /// The case, its unit, rexkv's figure, what it is set against and that one's figure, the target.
+/// A line without a case sets the one above against something else.
 pub type Line =
     (&'static str, &'static str, &'static str, Option<(&'static str, &'static str)>, Target);
 
 #[rustfmt::skip]
 pub const SERVING: &[Line] = &[
-    ("put, 256 in flight", "/s", "put 256", Some(("etcd", "etcd put 256")), AtLeast(20.0)),
+    ("put, 256 in flight", "/s", "put 256", Some(("etcd", "etcd put 256")), AtLeast(25.0)),
     ("get, 256 in flight", "/s", "get 256", Some(("etcd", "etcd get 256")), AtLeast(20.0)),
     ("put, 1 in flight, p50", " ms", "put 1 p50", Some(("etcd", "etcd put 1 p50")), AtMost(0.5)),
     ("get, 1 in flight, p50", " ms", "get 1 p50", Some(("etcd", "etcd get 1 p50")), AtMost(0.3)),
+    ("put, 64 clients", "/s", "put 64", Some(("Redis", "redis put 64")), AtLeast(0.2)),
+    ("", "/s", "put 64", Some(("etcd", "etcd put 64")), Unset),
+    ("get, 64 clients", "/s", "get 64", Some(("Redis", "redis get 64")), AtLeast(0.4)),
+    ("", "/s", "get 64", Some(("etcd", "etcd get 64")), Unset),
+    ("put, 1,000 clients", "/s", "put 1000", Some(("Redis", "redis put 1000")), AtLeast(0.2)),
+    ("", "/s", "put 1000", Some(("etcd", "etcd put 1000")), Unset),
+    ("get, 1,000 clients", "/s", "get 1000", Some(("Redis", "redis get 1000")), Unset),
+    ("", "/s", "get 1000", Some(("etcd", "etcd get 1000")), Unset),
+    ("put, 1 MiB, 4 clients", "/s", "large put", Some(("Redis", "redis large put")), AtLeast(0.3)),
+    ("", "/s", "large put", Some(("etcd", "etcd large put")), Unset),
+    ("get, 1 MiB, 4 clients", "/s", "large get", Some(("Redis", "redis large get")), AtLeast(0.6)),
+    ("", "/s", "large get", Some(("etcd", "etcd large get")), Unset),
     ("longest pause on losing a replica", " ms", "pause", Some(("etcd", "etcd pause")), AtMost(0.02)),
-    ("gateway SET, -c 50", "/s", "gateway set c50", Some(("Redis", "redis set c50")), AtLeast(0.5)),
-    ("gateway GET, -c 50", "/s", "gateway get c50", Some(("Redis", "redis get c50")), AtLeast(0.5)),
-    ("gateway SET, -c 16 -P 16", "/s", "gateway set p16", Some(("Redis", "redis set p16")), AtLeast(0.5)),
+    ("gateway SET, -c 50", "/s", "gateway put c50", Some(("Redis", "redis put c50")), AtLeast(0.7)),
+    ("gateway GET, -c 50", "/s", "gateway get c50", Some(("Redis", "redis get c50")), AtLeast(0.7)),
+    ("gateway SET, -c 16 -P 16", "/s", "gateway put p16", Some(("Redis", "redis put p16")), AtLeast(0.5)),
     ("gateway GET, -c 16 -P 16", "/s", "gateway get p16", Some(("Redis", "redis get p16")), AtLeast(0.5)),
     ("increment, 1 in flight, p50", " ms", "incr 1 p50", Some(("put", "plain 1 p50")), AtMost(1.5)),
-    ("increment, 256 in flight", "/s", "incr 256", Some(("put", "plain")), AtLeast(1.0 / 1.5)),
+    ("a sole writer's increment, p50", " ms", "sole incr p50", Some(("get", "sole get p50")), AtMost(1.3)),
+    ("increment, 256 in flight", "/s", "incr 256", Some(("put", "plain")), AtLeast(0.8)),
     ("one hot counter, 16 clients", "/s", "hot 16", Some(("1 client", "hot 1")), AtLeast(0.5)),
     ("put, five replicas", "/s", "five put", Some(("three", "plain")), Unset),
     ("get, five replicas", "/s", "five get", Some(("three", "plain get")), Unset),
-    ("put, 1,000 clients with 1 in flight each", "/s", "crowd", None, Unset),
-    ("put, 1 MiB values, 4 in flight", "/s", "large put", None, Unset),
-    ("get, 1 MiB values, 4 in flight", "/s", "large get", None, Unset),
-    ("put, attested links", "/s", "attested", Some(("unattested", "plain")), Unset),
-    ("verifying a peer's evidence", " ms", "verify", None, AtMost(20.0)),
+    ("get, two drivers on two threads", "/s", "two drivers", Some(("one", "one driver")), Unset),
+    ("put, attested links", "/s", "attested", Some(("unattested", "unattested")), Unset),
+    ("what attestation adds to opening a link", " ms", "attested link", None, AtMost(5.0)),
+];
+
+#[rustfmt::skip]
+pub const DISTANT: &[Line] = &[
+    ("1 ms: put, p50", " ms", "put 1 p50", Some(("etcd", "etcd put 1 p50")), Unset),
+    ("1 ms: put, p99", " ms", "put 1 p99", Some(("etcd", "etcd put 1 p99")), Unset),
+    ("1 ms: get, p50", " ms", "get 1 p50", Some(("etcd", "etcd get 1 p50")), Unset),
+    ("1 ms: get, p99", " ms", "get 1 p99", Some(("etcd", "etcd get 1 p99")), Unset),
+    ("1 ms: a sole writer's increment, p50", " ms", "incr 1 p50", Some(("get", "get 1 p50")), AtMost(1.3)),
+    ("1 ms: a sole writer's increment, p99", " ms", "incr 1 p99", Some(("get", "get 1 p99")), Unset),
+    ("20 ms: put, p50", " ms", "put 20 p50", Some(("etcd", "etcd put 20 p50")), Unset),
+    ("20 ms: put, p99", " ms", "put 20 p99", Some(("etcd", "etcd put 20 p99")), Unset),
+    ("20 ms: get, p50", " ms", "get 20 p50", Some(("etcd", "etcd get 20 p50")), Unset),
+    ("20 ms: get, p99", " ms", "get 20 p99", Some(("etcd", "etcd get 20 p99")), Unset),
+    ("20 ms: a sole writer's increment, p50", " ms", "incr 20 p50", Some(("get", "get 20 p50")), AtMost(1.3)),
+    ("20 ms: a sole writer's increment, p99", " ms", "incr 20 p99", Some(("get", "get 20 p99")), Unset),
 ];
 
 #[rustfmt::skip]
@@ -118,7 +146,8 @@ pub fn markdown(rows: &[Row]) -> String {
             AtMost(limit) => verdict('≤', limit, judged <= limit),
             Unset => String::new(),
         };
-        format!("| {case} | {}{unit} | {beside} | {ratio} | {target} |\n", number(*ours))
+        let ours = if case.is_empty() { String::new() } else { number(*ours) + unit };
+        format!("| {case} | {ours} | {beside} | {ratio} | {target} |\n")
     };
     let head = "| Case | rexkv | Against | Ratio (range) | Target |\n|---|---|---|---|---|\n";
     head.to_owned() + &rows.iter().map(line).collect::<String>()

@@ -40,6 +40,9 @@ pub struct Args {
     /// How many separate clients share them, each with its own connections
     #[arg(long, default_value_t = 1, value_parser = up_to(10_000))]
     clients: usize,
+    /// How many threads run them. One client can use as many as its config has `drivers`
+    #[arg(long, default_value_t = 1, value_parser = up_to(256))]
+    pub threads: usize,
     /// Begin this many operations a second [default: one as soon as another ends]
     #[arg(long, value_parser = |text: &str| number(text, 0.001, 1e9))]
     rate: Option<f64>,
@@ -71,6 +74,14 @@ pub struct Args {
 struct Results {
     #[serde(flatten)]
     load: Report,
+    #[serde(flatten)]
+    links: LinkTimes,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+struct LinkTimes {
+    /// The median time to open this process's first link to a replica.
+    link_ms: Option<f64>,
     /// The longest that it took to verify one replica's evidence.
     attestation_ms: Option<f64>,
 }
@@ -100,6 +111,7 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
 async fn bench(options: &Options, args: &Args, config: &Path) -> Result<(), Failure> {
     let connect =
         async || Ok::<_, Failure>(Client::connect(config).await?.with_timeout(options.timeout()));
+    let links = time_links(config).await?;
     let client = connect().await?;
     let workload = args.workload(client.prefix());
     if !args.overwrite && holds_keys(&client, &workload.prefix).await? {
@@ -108,7 +120,6 @@ async fn bench(options: &Options, args: &Args, config: &Path) -> Result<(), Fail
             workload.prefix.escape_ascii()
         )));
     }
-    let attestation_ms = time_attestation(config).await?;
     let mut targets = vec![Target(client.clone())];
     while targets.len() < args.clients {
         let other = connect().await?;
@@ -123,7 +134,7 @@ async fn bench(options: &Options, args: &Args, config: &Path) -> Result<(), Fail
         Ok(()) => Ok(measure(load, args.duration).await),
         Err(error) => Err(Failure::unavailable(error)),
     };
-    let measured = measured.map(|load| Results { load, attestation_ms });
+    let measured = measured.map(|load| Results { load, links });
     measured.iter().try_for_each(|results| print(results, args.json))?;
     if !args.keep && args.local.is_none() {
         let deletes = stream::iter(workload.all_keys()).map(|key| Ok(client.delete(key)));
@@ -157,20 +168,26 @@ async fn holds_keys(client: &Client, prefix: &[u8]) -> Result<bool, Failure> {
     }
 }
 
-/// Each replica is verified by a fresh endpoint, as a new client would do it.
-async fn time_attestation(config: &Path) -> Result<Option<f64>, Failure> {
-    let (config, mut longest) = (Config::load(config)?, None);
+/// It must come before any other link, since both ends keep their verdicts.
+async fn time_links(config: &Path) -> Result<LinkTimes, Failure> {
+    let (config, mut opening, mut verifying) = (Config::load(config)?, Vec::new(), None);
+    let endpoint = Endpoint::new(&config)?;
     for id in config.peers.ids() {
-        let endpoint = Endpoint::new(&config)?;
         let timing = async {
+            let began = Instant::now();
             let dialed = endpoint.dial(id).await.ok()?;
             let charter = endpoint.recognise(dialed.welcome.record.as_ref()?, false).ok()?;
-            let began = Instant::now();
-            endpoint.verify(&dialed, &charter).await.ok()?.claims.map(|_| began.elapsed())
+            let greeted = Instant::now();
+            let claims = endpoint.verify(&dialed, &charter).await.ok()?.claims;
+            verifying = verifying.max(claims.map(|_| greeted.elapsed()));
+            endpoint.open(dialed, Some(charter.id())).await.ok().map(|_| began.elapsed())
         };
-        longest = longest.max(timing.await);
+        opening.extend(timing.await);
     }
-    Ok(longest.map(|time| time.as_secs_f64() * 1e3))
+    opening.sort();
+    let ms = |time: Duration| time.as_secs_f64() * 1e3;
+    let link_ms = opening.get(opening.len() / 2).copied().map(ms);
+    Ok(LinkTimes { link_ms, attestation_ms: verifying.map(ms) })
 }
 
 fn print(results: &Results, json: bool) -> Result<(), Failure> {
@@ -182,7 +199,9 @@ fn print(results: &Results, json: bool) -> Result<(), Failure> {
     say!("{operations} operations in {seconds:.1} s: {per_second:.0} a second");
     say!("{errors} errors, {wrong_answers} wrong answers");
     say!("longest pause: {:.1} ms", results.load.longest_pause_ms);
-    results.attestation_ms.inspect(|time| say!("verifying a replica's evidence: {time:.1} ms"));
+    let LinkTimes { link_ms, attestation_ms } = results.links;
+    link_ms.inspect(|time| say!("opening a link: {time:.1} ms"));
+    attestation_ms.inspect(|time| say!("verifying a replica's evidence: {time:.1} ms"));
     let mut rows =
         vec![["", "count", "p50 ms", "p90", "p99", "p99.9", "max"].map(String::from).into()];
     for (kind, l) in &results.load.latency {

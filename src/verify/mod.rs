@@ -5,7 +5,7 @@ mod check;
 mod sim;
 
 use crate::failure::Failure;
-use crate::options::{Options, block_on};
+use crate::options::{Options, block_on, block_on_threads};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -21,6 +21,6 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
     match command {
         Command::Sim(args) => sim::run(&args),
         Command::Check(args) => check::run(args),
-        Command::Bench(args) => block_on(bench::run(options, args)),
+        Command::Bench(args) => block_on_threads(args.threads, bench::run(options, args)),
     }
 }

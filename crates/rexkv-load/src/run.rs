@@ -82,10 +82,11 @@ impl<S: Store> Load<S> {
         tasks.join_all().await.into_iter().collect()
     }
 
-    /// The same keys under another mix and concurrency, which spares a slow store a second fill.
-    pub fn reshape(&mut self, mix: Mix, concurrency: usize) {
-        let workload = &mut Arc::get_mut(&mut self.0).expect("no worker is running").workload;
-        (workload.mix, workload.concurrency) = (mix, concurrency);
+    /// The same keys under another load, which spares a slow store a second fill.
+    pub fn reshape(&mut self, stores: Vec<S>, mix: Mix, concurrency: usize) {
+        let shared = Arc::get_mut(&mut self.0).expect("no worker is running");
+        (shared.stores, shared.workload.mix, shared.workload.concurrency) =
+            (stores, mix, concurrency);
     }
 
     /// Runs the workload. `progress` is told the time and the operations so far.
