@@ -5,7 +5,7 @@ mod check;
 mod sim;
 
 use crate::failure::Failure;
-use crate::options::{Options, block_on, block_on_threads};
+use crate::options::{Options, block_on_threads};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

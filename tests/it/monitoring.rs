@@ -71,7 +71,10 @@ fn metrics_count_the_data_and_neither_they_nor_the_log_show_any() {
 
 #[test]
 fn the_operations_page_and_the_alerts_name_the_metrics_that_exist() {
-    let (cluster, probe) = watched(Cluster::configured(4, &["--faulty", "1"]), &[]);
+    let cluster = Cluster::configured(4, &["--faulty", "1"]);
+    let platform = rexkv_attest::TestPlatform::create(&cluster.path("platform")).unwrap();
+    cluster.edit("replica-1", "[replica]", &(platform.attestation_toml(&[1; 48]) + "[replica]"));
+    let (cluster, probe) = watched(cluster, &[]);
     cluster.admin(&["init"]).exits(0);
     let text = probe.get("/metrics").1;
     let samples = text.lines().filter(|line| !line.starts_with('#'));

@@ -17,7 +17,8 @@ use crate::{AdminError, configs};
 
 pub(crate) const PIN_COMMENT: &str = "\n# The pin: this process refuses every other cluster.\n";
 const ATTESTATION_TABLE: &str = "\n[attestation]\n\
-    # Or \"gramine\". `collateral` lists this machine's certificates or Intel's JSON.\n\
+    # Or \"azure\", \"nitro\", \"dstack\" or \"gramine\": see docs/platforms.md.\n\
+    # `collateral` lists this machine's certificates or Intel's JSON.\n\
     provider = \"configfs-tsm\"\ncollateral = []\n";
 /// For the founders, and for members with their ids.
 pub(crate) const PEERS_COMMENT: [&str; 2] = [

@@ -118,7 +118,10 @@ fn doubt(cluster: &Cluster, reader: &mut Database) -> Doubt {
         if !linked || begin_write(&mut writer, b"new").is_err() {
             return false;
         }
-        relays.iter().for_each(|relay| relay.lock().unwrap().allowance = Some(1));
+        // A prepare can spare a replica, whose first message would then be the accept.
+        for (relay, allowance) in relays.iter().zip([1, 1, 0]) {
+            relay.lock().unwrap().allowance = Some(allowance);
+        }
         let is_unknown = writer.commit().is_err_and(|error| error.kind == Kind::Unknown);
         in_doubt = is_unknown.then_some((writer, old_headers));
         is_unknown
