@@ -168,6 +168,8 @@ measure_scale() {
 }
 
 start_cluster
+# Past epoch 0, a commit takes one round trip in `rex` mode too.
+admin collect --auto on
 parts=("${@:2}")
 ((${#parts[@]})) || parts=(fio pgbench room scale)
 for part in "${parts[@]}"; do "measure_$part"; done

@@ -110,7 +110,8 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    Cluster()
+    # Past epoch 0, a commit takes one round trip in `rex` mode too.
+    Cluster().admin("collect", "--auto", "on")
     load_library()
     parts = {part.__name__: part for part in [commits, bulk, query, scale]}
     print(f"SQLite {sqlite3.sqlite_version}\n")
