@@ -18,6 +18,9 @@ use crate::retransmit::{Retransmission, TICK};
 use crate::rules::{Branch, Flaw, Rules};
 use crate::{Layout, ReplicaId, ReplicaSet, Time};
 
+/// A round is stuck after this time, and is looked at again each time that its age has doubled.
+const STUCK_TIME: Time = Time::from_secs(1);
+const MOST_RECHECKS: u8 = 30;
 /// A first round that asks for more room than this spares nobody.
 const SPARING_BYTES: u32 = 64 << 10;
 
@@ -85,6 +88,7 @@ pub(super) struct Round {
     not_ready: ReplicaSet,
     full: ReplicaSet,
     denied: bool,
+    rechecks: u8,
 }
 
 /// The part of a client that its tasks can see.
@@ -138,6 +142,7 @@ impl Round {
             not_ready: ReplicaSet::EMPTY,
             full: ReplicaSet::EMPTY,
             denied: false,
+            rechecks: 0,
         }
     }
 
@@ -175,8 +180,14 @@ impl Round {
 
     /// Asks again those whose answers did not count. A young [`Ask::Extend`] is left alone, since a
     /// second copy would cloud its fate.
+    ///
+    /// Now and then it asks the others too. The rest may have been retired and switched off, and
+    /// then only those who have answered can tell of the new epoch.
     pub fn tick(&mut self, all: ReplicaSet, now: Time) {
-        if self.fate.is_none() || now >= self.began + TICK {
+        if now >= self.began + STUCK_TIME * (1 << self.rechecks) {
+            self.rechecks = (self.rechecks + 1).min(MOST_RECHECKS);
+            self.retransmission.tick(all - self.spared);
+        } else if self.fate.is_none() || now >= self.began + TICK {
             self.retransmission.tick(all - self.spared - self.tally.members());
         }
     }

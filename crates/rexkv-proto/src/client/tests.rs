@@ -115,6 +115,19 @@ fn an_accept_on_an_unconfirmed_value_waits_for_busy_links() {
 }
 
 #[test]
+fn a_round_that_is_stuck_asks_ever_less_often_whether_its_epoch_is_over() {
+    let mut driver = Driver::new();
+    driver.put(1);
+    let mut asked = Vec::new();
+    for second in 1..=8 {
+        driver.answer(&[1], Answer::Tag(Tag::default()));
+        driver.wait(Duration::from_secs(1));
+        asked.extend(driver.send().iter().map(|_| second));
+    }
+    assert_eq!(asked, [1, 2, 4, 8]);
+}
+
+#[test]
 fn room_for_a_large_value_is_asked_of_everyone() {
     let (mut driver, _) = Driver::sole_writer();
     assert_eq!([100, 1 << 20].map(|bytes| driver.put(bytes).len()), [2, 3]);
