@@ -3,7 +3,9 @@
 use std::ffi::OsString;
 
 use rexkv_client::Expect;
+use rexkv_value::escape;
 
+use super::typed;
 use crate::failure::Failure;
 use crate::options::Options;
 
@@ -20,17 +22,20 @@ pub struct Args {
 }
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
-    let (expect, new) = match (&args.values[..], args.absent) {
-        ([old, new], false) => (Expect::Value(old.as_encoded_bytes()), new),
+    let key = args.key.as_encoded_bytes();
+    let values: Vec<_> =
+        args.values.iter().map(|value| escape(key, value.as_encoded_bytes())).collect();
+    let (expect, new) = match (&values[..], args.absent) {
+        ([old, new], false) => (Expect::Value(old), new),
         ([new], true) => (Expect::Absent, new),
         _ => return Err(Failure::usage("give KEY OLD NEW, or KEY --absent NEW")),
     };
-    let (key, new) = (args.key.as_encoded_bytes(), new.as_encoded_bytes());
     let swap = options.client().await?.put_if(key, new, expect).await?;
     match swap.previous {
         _ if swap.applied => Ok(()),
         None => Err(Failure::negative("not applied: no such key")),
         Some(_) if args.absent => Err(Failure::negative("not applied: the key exists")),
-        Some(_) => Err(Failure::negative("not applied: the key holds another value")),
+        Some(stored) => Err(typed::refusal(key, stored)
+            .unwrap_or_else(|| Failure::negative("not applied: the key holds another value"))),
     }
 }

@@ -2,6 +2,9 @@
 
 use std::ffi::OsString;
 
+use rexkv_client::ErrorKind;
+
+use super::typed;
 use crate::failure::Failure;
 use crate::options::Options;
 
@@ -14,6 +17,14 @@ pub struct Args {
 }
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
-    say!("{}", options.client().await?.increment(args.key.as_encoded_bytes(), args.by).await?);
+    let (client, key) = (options.client().await?, args.key.as_encoded_bytes());
+    let sum = client.increment(key, args.by).await;
+    if sum.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotANumber)
+        && let Ok(Some(stored)) = client.get(key).await
+        && let Some(refusal) = typed::refusal(key, stored)
+    {
+        return Err(refusal);
+    }
+    say!("{}", sum?);
     Ok(())
 }

@@ -6,6 +6,7 @@ mod get;
 mod incr;
 mod list;
 mod put;
+mod typed;
 
 use crate::failure::Failure;
 use crate::options::{Options, block_on};

@@ -14,12 +14,17 @@ pub struct Args {
     /// Read from stdin if absent, which keeps it out of the process list
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
+    /// Store what `get --raw` printed for this key, with its type and expiry
+    #[arg(long)]
+    raw: bool,
 }
 
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     options.config_path()?;
     let value = args.value.map_or_else(read_stdin, |value| Ok(value.into_encoded_bytes()))?;
-    Ok(options.client().await?.put(args.key.as_encoded_bytes(), value).await?)
+    let key = args.key.as_encoded_bytes();
+    let stored = if args.raw { value.into() } else { rexkv_value::escape(key, &value) };
+    Ok(options.client().await?.put(key, stored).await?)
 }
 
 fn read_stdin() -> Result<Vec<u8>, Failure> {

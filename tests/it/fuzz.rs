@@ -38,6 +38,11 @@ fn the_resp_target_takes_its_seeds_and_survives_changes_to_them() {
 }
 
 #[test]
+fn the_value_target_takes_its_seeds_and_survives_changes_to_them() {
+    exercise(targets::value::run, targets::value::seeds());
+}
+
+#[test]
 fn the_nbd_target_takes_its_seeds_and_survives_changes_to_them() {
     exercise(targets::nbd::run, targets::nbd::seeds());
 }

@@ -9,5 +9,6 @@ pub mod log;
 pub mod nbd;
 pub mod policy;
 pub mod resp;
+pub mod value;
 pub mod volume;
 pub mod wire;

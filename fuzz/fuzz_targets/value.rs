@@ -1,0 +1,3 @@
+#![no_main]
+
+rexkv_fuzz::target!(value);
