@@ -62,7 +62,8 @@ async fn supervise(args: Args) -> Result<(), Failure> {
     say!("  rexkv put greeting hello\n  rexkv get greeting\n  rexkv status");
     say!("\nOr with any Redis client:\n");
     say!("  redis-cli -h {} -p {} get greeting", gateway.host, gateway.port);
-    say!("\nKill a replica, and it is started again. Ctrl-C stops the cluster.");
+    say!("\nThis gateway runs with --trust-clock: keys can expire, by this machine's clock.");
+    say!("Kill a replica, and it is started again. Ctrl-C stops the cluster.");
 
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
@@ -76,7 +77,8 @@ async fn supervise(args: Args) -> Result<(), Failure> {
 /// Runs a gateway in this process, until the process ends.
 async fn start_gateway(config: &Path) -> Result<Address, Failure> {
     for address in free_ports(GATEWAY_PORT) {
-        let settings = Settings::new(config.to_owned(), Listen::Tcp(address.clone()));
+        let mut settings = Settings::new(config.to_owned(), Listen::Tcp(address.clone()));
+        settings.trust_clock = true;
         match Gateway::start(&settings).await {
             Ok(gateway) => {
                 tokio::spawn(gateway.run(std::future::pending()));

@@ -9,6 +9,7 @@ use rexkv_net::Config;
 use rexkv_proto::{Key, Value};
 use tempfile::TempDir;
 
+use crate::gateway::Gateway;
 use crate::harness::{
     BRIEF, Cluster, PATIENCE, Process, Ran, Signal, Traffic, command, eventually,
 };
@@ -60,6 +61,18 @@ fn fresh(replicas: usize, flags: &[&str]) -> Cluster {
     let mut cluster = Cluster::configured(replicas, flags);
     cluster.start_all();
     cluster
+}
+
+#[test]
+fn types_and_expiries_outlast_a_restore() {
+    let (vault, old, new) = (Vault::new(), Cluster::configured(1, &[]).started(), fresh(1, &[]));
+    let ask = |cluster, script: &[_]| {
+        Gateway::start_with(cluster, "client", &["--trust-clock"]).connect().expect(script);
+    };
+    ask(&old, &[("HSET h f v", ":1"), ("SET s v EXAT 9000000000", "+OK")]);
+    vault.backup(&old, &[]).exits(0);
+    vault.restore(&new, &[]).exits(0);
+    ask(&new, &[("HGET h f", "$1 v"), ("EXPIRETIME s", ":9000000000")]);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::thread;
 
 use redis::Commands;
 
+use crate::gateway::Gateway;
 use crate::harness::{
     Cluster, Process, Ran, Signal, binary, copy_dir, eventually, free_address, run,
 };
@@ -58,6 +59,24 @@ fn large_a_new_cluster_does_not_lock_out_the_old_clients_that_it_has_seen() {
     Build { binary, dir: cluster.file("") }.run("client", &["put", "k", "v"]).exits(0);
     eventually("every replica to hear of it", || cluster.status()["collects"] == false);
     cluster.admin(&["status"]).exits(0).says("older clients");
+}
+
+#[test]
+#[ignore = "needs the released binary in REXKV_RELEASED_BINARY"]
+fn large_the_release_takes_a_typed_value_for_bytes_and_its_own_values_stay_strings() {
+    let cluster = Cluster::rex();
+    let binary = std::env::var("REXKV_RELEASED_BINARY").expect("REXKV_RELEASED_BINARY is set");
+    let old = Build { binary, dir: cluster.file("") };
+    let gateway = Gateway::start_with(&cluster, "client", &[]);
+    gateway.connect().expect(&[("RPUSH list 1", ":1")]);
+    let stored = old.run("client", &["get", "list"]).exits(0).stdout.clone();
+    assert_eq!(cluster.client().get("list").unwrap().unwrap(), stored);
+    assert_ne!(old.run("client", &["incr", "list"]).code, Some(0));
+
+    let mut put = Command::new(&old.binary);
+    run(put.args(["put", "copy", "--config", &cluster.file("client.toml")]), &stored).exits(0);
+    let length = format!(":{}", stored.len());
+    gateway.connect().expect(&[("STRLEN copy", &length), ("LRANGE list 0 -1", "*1 $1 1")]);
 }
 
 fn upgrade(durable: bool) {

@@ -110,7 +110,7 @@ impl Client {
         self.read(Operation::Update(to_key(key)?, Change::Keep)).await
     }
 
-    async fn update(&self, key: Key, change: Change) -> Result<Updated, Error> {
+    pub(crate) async fn update(&self, key: Key, change: Change) -> Result<Updated, Error> {
         let Outcome::Updated(updated) = self.run(Operation::Update(key, change)).await? else {
             unreachable!("a change ends in an update")
         };

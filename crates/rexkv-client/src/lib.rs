@@ -30,11 +30,14 @@ mod conditional;
 mod driver;
 mod error;
 mod guard;
+mod snapshot;
 mod types;
 
 pub use client::Client;
 pub use error::{Error, ErrorKind};
 pub use guard::GuardedFile;
+#[doc(hidden)]
+pub use snapshot::Snapshot;
 pub use types::{Expect, Page, Swap, Version, Versioned};
 
 /// The longest key. The shortest is one byte.

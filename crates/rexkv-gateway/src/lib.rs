@@ -1,57 +1,59 @@
 //! The Redis gateway: a sidecar that holds no data and runs each command through
 //! [`rexkv_client::Client`].
 //!
-//! A request goes from `connection` through the parser in [`resp`] to `session`, which answers it
-//! or makes an `operation` of it. `pipeline` orders the operations and `store` runs them, all
-//! within what `memory` grants.
+//! `admission` lets a client in. Its `connection` parses each request with [`resp`], and answers it
+//! or looks up its `command`, which `store` then runs within what `memory` grants.
+//!
+//! The protocol itself reads, writes and adds. Anything else is a `program`: commands from `data`,
+//! or a `script`, as a function of one key's value. The programs that wait for a key become one
+//! conditional update.
 
-mod about;
+mod admission;
 mod command;
 mod connection;
-mod cursors;
-mod descriptors;
+mod data;
 mod failure;
-mod fetch;
-mod gather;
-mod glob;
-mod listener;
 mod memory;
-mod operation;
-mod pipeline;
+mod program;
 mod report;
 pub mod resp;
-mod security;
-mod session;
+mod script;
 mod store;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use rexkv_client::Client;
-use rexkv_net::{Address, Config, ConfigError, Endpoint};
+use rexkv_net::{Address, ConfigError};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 
-pub use self::listener::Listen;
-use self::listener::Listener;
+use self::admission::credentials::Credentials;
+use self::admission::descriptors;
+pub use self::admission::listener::Listen;
+use self::admission::listener::Listener;
+pub use self::admission::reload::Reloader;
+pub use self::admission::security::TlsFiles;
 use self::memory::Memory;
 use self::report::Counters;
-use self::security::Password;
-pub use self::security::TlsFiles;
-use self::store::Store;
+use self::script::Scripts;
+use self::store::backend::{Backend, access_of};
+use self::store::cursors::Cursors;
+use self::store::{Store, sweeper};
 
 pub const DEFAULT_MAX_CONNECTIONS: u32 = 10_000;
+pub const DEFAULT_SCRIPT_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a drain waits, beyond the timeout of a command, for clients to take their replies.
 const DRAIN_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone)]
 pub struct Settings {
-    /// A client's config. Its certificate gives the gateway its prefix and rights.
+    /// A client's config. Its certificate or image gives the gateway its prefix and rights.
     pub config: PathBuf,
     pub listen: Listen,
     pub tls: Option<TlsFiles>,
@@ -60,6 +62,11 @@ pub struct Settings {
     pub max_connections: u32,
     /// For each operation on the cluster.
     pub timeout: Duration,
+    /// For one run of a script or a transaction.
+    pub script_timeout: Duration,
+    /// Whether keys may expire, by the host's clock.
+    pub trust_clock: bool,
+    pub allow_flush: bool,
 }
 
 #[derive(Debug)]
@@ -68,7 +75,7 @@ pub struct Gateway {
     listener: Listener,
     address: Listen,
     http: Option<TcpListener>,
-    timeout: Duration,
+    settings: Settings,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -90,9 +97,10 @@ pub enum GatewayError {
 #[derive(Debug)]
 struct Shared {
     store: Store,
-    memory: Memory,
-    tls: Option<Arc<rustls::ServerConfig>>,
-    password: Option<Password>,
+    cursors: Mutex<Cursors>,
+    scripts: Scripts,
+    credentials: RwLock<Arc<Credentials>>,
+    allow_flush: bool,
     /// One for each connection.
     slots: Arc<Semaphore>,
     max_connections: usize,
@@ -102,7 +110,6 @@ struct Shared {
     counters: Counters,
     started: Instant,
     cluster: String,
-    certificate_expiry: i64,
 }
 
 impl Settings {
@@ -115,6 +122,9 @@ impl Settings {
             http: None,
             max_connections: DEFAULT_MAX_CONNECTIONS,
             timeout: Duration::from_secs(5),
+            script_timeout: DEFAULT_SCRIPT_TIMEOUT,
+            trust_clock: false,
+            allow_flush: false,
         }
     }
 }
@@ -122,8 +132,7 @@ impl Settings {
 impl Gateway {
     /// Reads the files and opens the sockets. It does not wait for the cluster.
     pub async fn start(settings: &Settings) -> Result<Self, GatewayError> {
-        let tls = settings.tls.as_ref().map(TlsFiles::load).transpose()?;
-        let password = settings.password_file.as_deref().map(Password::load).transpose()?;
+        let credentials = Credentials::load(settings)?;
         let (listener, address) = Listener::open(settings).await?;
         let http = match &settings.http {
             None => None,
@@ -135,36 +144,49 @@ impl Gateway {
         };
 
         let client = Client::connect(&settings.config).await?;
-        // The library does not show its certificate's rights or expiry.
-        let config = Config::load(&settings.config)?;
-        let identity = Endpoint::new(&config)?;
-        let access =
-            rexkv_proto::Access { prefix: client.prefix().into(), may_write: client.may_write() };
-        let (max_connections, max_refusals) =
-            descriptors::share_out(settings.max_connections as usize, config.peers.count());
-        let shared = Arc::new(Shared {
-            store: Store::new(&client, access, settings.timeout),
+        let backend = Backend {
+            access: access_of(&client),
+            client: RwLock::new(client),
+            timeout: settings.timeout,
+            script_timeout: settings.script_timeout,
+            trust_clock: settings.trust_clock,
             memory: Memory::new(),
-            tls,
-            password,
+            deadlines: Default::default(),
+            slow_turn: Arc::new(Semaphore::new(1)),
+        };
+        let (max_connections, max_refusals) =
+            descriptors::share_out(settings.max_connections as usize, credentials.replicas);
+        let shared = Arc::new(Shared {
+            store: Store::new(backend),
+            cursors: Mutex::default(),
+            scripts: Scripts::default(),
+            allow_flush: settings.allow_flush,
             slots: Arc::new(Semaphore::new(max_connections)),
             max_connections,
             max_refusals,
             draining: watch::Sender::new(false),
             counters: Counters::new(),
             started: Instant::now(),
-            cluster: config.cluster.map_or_else(String::new, |id| id.short()),
-            certificate_expiry: identity.certificate_expiry(),
+            cluster: credentials.cluster.map_or_else(String::new, |id| id.short()),
+            credentials: RwLock::new(Arc::new(credentials)),
         });
-        Ok(Self { shared, listener, address, http, timeout: settings.timeout })
+        Ok(Self { shared, listener, address, http, settings: settings.clone() })
+    }
+
+    pub fn reloader(&self) -> Reloader {
+        Reloader { shared: self.shared.clone(), settings: self.settings.clone() }
     }
 
     /// Serves until `shutdown`, then answers what it has begun and closes.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
-        let Self { shared, listener, address, http, timeout } = self;
+        let Self { shared, listener, address, http, settings } = self;
         let (mut background, mut connections) = (JoinSet::new(), JoinSet::new());
         if let Some(http) = http {
             background.spawn(rexkv_http::serve(http, shared.clone()));
+        }
+        if settings.trust_clock && shared.store.backend.access.may_write {
+            let shared = shared.clone();
+            background.spawn(async move { sweeper::run(&shared.store).await });
         }
         tracing::info!("the gateway is listening on {address}");
         _ = sd_notify::notify(&[NotifyState::Ready]);
@@ -176,13 +198,21 @@ impl Gateway {
         tracing::info!("draining");
         _ = sd_notify::notify(&[NotifyState::Stopping]);
         let all_closed = async { while connections.join_next().await.is_some() {} };
-        if tokio::time::timeout(timeout + DRAIN_TIME, all_closed).await.is_err() {
+        if tokio::time::timeout(settings.timeout + DRAIN_TIME, all_closed).await.is_err() {
             tracing::warn!("cut {} connections that had not finished", connections.len());
         }
     }
 }
 
 impl Shared {
+    fn memory(&self) -> &Memory {
+        &self.store.backend.memory
+    }
+
+    fn credentials(&self) -> Arc<Credentials> {
+        self.credentials.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
     fn connections(&self) -> usize {
         self.max_connections - self.slots.available_permits()
     }

@@ -2,18 +2,25 @@
 //! replicas, and for replies. A connection that keeps within a small amount of its own waits for
 //! neither of the two that a client can sit on.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use rexkv_client::MAX_VALUE_BYTES;
-use tokio::sync::{Notify, Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+
+use crate::failure::Failure;
 
 /// Room for the largest request, with its arguments' bookkeeping.
 const REQUEST_BYTES: usize = 48 << 20;
 /// Requests are counted in whole units, rounded down, so this much is a connection's own.
 pub(crate) const UNIT_BYTES: usize = 32 << 10;
+
+/// For commands that are queued behind `MULTI`. It is apart from the memory for requests, because
+/// a client may leave a transaction open for as long as it likes.
+const TRANSACTION_BYTES: usize = 24 << 20;
 
 /// Little, because a small read waits behind these values on the links to the replicas.
 const FETCH_BYTES: usize = 2 * MAX_VALUE_BYTES;
@@ -35,6 +42,7 @@ const FULL_REPLY_BYTES: usize = 128 << 20;
 #[derive(Debug)]
 pub(crate) struct Memory {
     request_units: Semaphore,
+    transaction_units: Arc<Semaphore>,
     fetch_bytes: Semaphore,
     /// For connections whose values are small, so that they do not queue behind the others.
     small_fetch_bytes: Semaphore,
@@ -59,6 +67,13 @@ pub(crate) struct Account<'a> {
     recent_bytes: AtomicUsize,
 }
 
+/// Room for a value that programs work on, and for the one that they make of it. It comes out of
+/// the memory for values on their way.
+pub(crate) struct Workspace<'a> {
+    memory: &'a Memory,
+    held: Option<SemaphorePermit<'a>>,
+}
+
 /// Bytes of replies, which count until this is dropped.
 pub(crate) struct Replies<'a> {
     memory: &'a Memory,
@@ -69,6 +84,7 @@ impl Memory {
     pub fn new() -> Self {
         Self {
             request_units: Semaphore::new(REQUEST_BYTES / UNIT_BYTES),
+            transaction_units: Arc::new(Semaphore::new(TRANSACTION_BYTES / UNIT_BYTES)),
             fetch_bytes: Semaphore::new(FETCH_BYTES),
             small_fetch_bytes: Semaphore::new(FETCH_BYTES),
             reply_bytes: 0.into(),
@@ -85,6 +101,29 @@ impl Memory {
         Account { unread: self.replies(), recent_bytes: 0.into() }
     }
 
+    pub fn workspace(&self) -> Workspace<'_> {
+        Workspace { memory: self, held: None }
+    }
+
+    /// It never waits, or open transactions could each hold a part and wait for the rest.
+    pub fn grow_transaction(
+        &self,
+        held: &mut Option<OwnedSemaphorePermit>,
+        bytes: usize,
+    ) -> Result<(), Failure> {
+        if bytes > TRANSACTION_BYTES {
+            return Err(Failure::invalid("ERR a transaction must be at most 24 MiB"));
+        }
+        let missing = bytes / UNIT_BYTES - held.as_ref().map_or(0, |held| held.num_permits());
+        let more = self.transaction_units.clone().try_acquire_many_owned(missing as u32);
+        let more = more.map_err(|_| Failure::no_memory())?;
+        match held {
+            Some(held) => held.merge(more),
+            None => *held = Some(more),
+        }
+        Ok(())
+    }
+
     pub fn reply_bytes(&self) -> usize {
         self.reply_bytes.load(Relaxed)
     }
@@ -97,8 +136,52 @@ impl Memory {
         self.reply_bytes() >= SCARCE_REPLY_BYTES
     }
 
-    fn replies(&self) -> Replies<'_> {
+    pub fn replies(&self) -> Replies<'_> {
         Replies { memory: self, bytes: 0.into() }
+    }
+
+    fn fetch_pool(&self, bytes: usize) -> &Semaphore {
+        if bytes <= LEAST_GUESS_BYTES { &self.small_fetch_bytes } else { &self.fetch_bytes }
+    }
+}
+
+impl Workspace<'_> {
+    /// The largest value that it has room for.
+    pub fn value_bytes(&self) -> usize {
+        self.held_bytes() / 2
+    }
+
+    /// Whether it has room for such a value now, without a wait.
+    pub fn try_resize(&mut self, value_bytes: usize) -> bool {
+        let (wanted, held) = (Self::bytes_for(value_bytes), self.held_bytes());
+        let pool = self.memory.fetch_pool(wanted);
+        match self.held.as_mut().filter(|_| std::ptr::eq(pool, self.memory.fetch_pool(held))) {
+            Some(permit) if wanted <= held => drop(permit.split(held - wanted)),
+            Some(permit) => {
+                _ = pool.try_acquire_many((wanted - held) as u32).map(|more| permit.merge(more))
+            }
+            None => self.held = pool.try_acquire_many(wanted as u32).ok().or(self.held.take()),
+        }
+        self.held_bytes() >= wanted
+    }
+
+    /// It holds nothing meanwhile.
+    pub async fn wait_for(&mut self, value_bytes: usize) {
+        self.release();
+        let wanted = Self::bytes_for(value_bytes);
+        self.held = self.memory.fetch_pool(wanted).acquire_many(wanted as u32).await.ok();
+    }
+
+    pub fn release(&mut self) {
+        self.held = None;
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.held.as_ref().map_or(0, SemaphorePermit::num_permits)
+    }
+
+    fn bytes_for(value_bytes: usize) -> usize {
+        (2 * value_bytes).clamp(LEAST_GUESS_BYTES, FETCH_BYTES)
     }
 }
 
@@ -154,10 +237,8 @@ impl<'a> Account<'a> {
 
     /// Waits in turn for room for one value.
     pub async fn begin_fetch(&self) -> Option<SemaphorePermit<'a>> {
-        let (memory, guess) = (self.memory(), self.guess());
-        let small = guess == LEAST_GUESS_BYTES;
-        let room = if small { &memory.small_fetch_bytes } else { &memory.fetch_bytes };
-        room.acquire_many(guess as u32).await.ok()
+        let guess = self.guess();
+        self.memory().fetch_pool(guess).acquire_many(guess as u32).await.ok()
     }
 
     pub fn note_value(&self, bytes: usize) {
@@ -190,7 +271,11 @@ impl<'a> Account<'a> {
         turn
     }
 
-    fn guess(&self) -> usize {
+    pub fn recent_bytes(&self) -> usize {
+        self.recent_bytes.load(Relaxed)
+    }
+
+    pub fn guess(&self) -> usize {
         match self.recent_bytes.load(Relaxed) {
             0 => FIRST_GUESS_BYTES,
             bytes => bytes.max(LEAST_GUESS_BYTES),

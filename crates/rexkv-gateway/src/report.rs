@@ -4,12 +4,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rexkv_client::ErrorKind;
+use rexkv_http::{Metrics, Monitored};
 
 use crate::Shared;
-use crate::command::COMMANDS;
+use crate::command::table::COMMANDS;
 use crate::failure::Failure;
 use crate::resp::Reply;
-use rexkv_http::{Metrics, Monitored};
 
 #[derive(Debug)]
 pub(crate) struct Counters {
@@ -86,9 +86,9 @@ impl Monitored for Shared {
         let mut metrics = Metrics::new([("cluster", self.cluster.clone())]);
         metrics.gauge("gateway_connections", "Open connections", self.connections() as u64);
         metrics.gauge("gateway_max_connections", "The limit on them", self.max_connections as u64);
-        let unread = self.memory.reply_bytes() as u64;
+        let unread = self.memory().reply_bytes() as u64;
         metrics.gauge("gateway_unread_bytes", "Replies that wait for their clients", unread);
-        let expiry = self.certificate_expiry.max(0) as u64;
+        let expiry = self.credentials().certificate_expiry.max(0) as u64;
         metrics.gauge("certificate_expiry_seconds", "When the certificate expires", expiry);
 
         let commands = COMMANDS.iter().zip(&counters.commands);

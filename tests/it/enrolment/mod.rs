@@ -11,6 +11,7 @@ use rexkv_net::Endpoint;
 use rexkv_proto::MemberId;
 use tempfile::TempDir;
 
+use crate::gateway::Gateway;
 use crate::harness::{Cluster, Ran, rexkv, runtime};
 
 const REPLICA: [u8; 48] = [1; 48];
@@ -107,6 +108,19 @@ fn an_image_gets_its_prefix_and_rights_and_any_other_the_rule_that_failed() {
     cluster.with("other", &["put", "app/k", "w"]).exits(5).says("only read");
     cluster.admin(&["policy", "show"]).exits(0).says("image other: may read all keys");
     cluster.admin(&["policy", "show", "--toml", "other"]).exits(0).says(&claim);
+}
+
+#[test]
+fn an_enrolled_gateway_has_the_rights_of_its_image_before_and_after_a_reload() {
+    let enrolled = Enrolled::started("rex");
+    let gateway = Gateway::start_with(&enrolled.cluster, "app", &[]);
+    let mut connection = gateway.connect();
+    connection.expect(&[("SADD app/k a", ":1"), ("SADD k a", "-NOPERM...")]);
+    enrolled.cluster.edit("app", "peers", "# Changed.\npeers");
+    assert!(gateway.reload().contains("reloaded the config"));
+    enrolled.write_client("app", OTHER);
+    assert!(gateway.reload().contains("not reloaded"));
+    connection.expect(&[("SADD app/k a b", ":1"), ("SADD k a", "-NOPERM...")]);
 }
 
 #[test]

@@ -30,10 +30,7 @@ fn redis_rs_works_in_both_protocols() {
         pipeline.incr("n", 2).incr("n", 3);
         assert_eq!(pipeline.query(&mut redis), Ok((2, 5)));
 
-        // Not `atomic()`: with overflow checks on, redis-rs 1.8 panics on any error from MULTI.
-        let refused = redis::pipe().cmd("MULTI").incr("n", 1).cmd("EXEC").exec(&mut redis);
-        assert!(refused.unwrap_err().to_string().contains("transactions are not supported"));
-        assert_eq!(redis.get("n"), Ok(5));
+        assert_eq!(redis::pipe().atomic().incr("n", 1).incr("n", -1).query(&mut redis), Ok((6, 5)));
         let keys: Result<Vec<String>, _> = redis.scan().unwrap().collect();
         assert_eq!(keys.unwrap(), ["k", "n"]);
         assert_eq!(redis.del(&["k", "n", "absent"]), Ok(2));
@@ -84,11 +81,11 @@ print(r.pipeline(transaction=False).incr("n").incr("n", 4).execute())
 try:
     r.pipeline().incr("n").set("m", 1).execute()
 except redis.ResponseError as error:
-    print(str(error).split(",")[0])
+    print("nothing is atomic across keys" in str(error))
 print(r.get("n"), list(r.scan_iter(count=1)), r.info()["loading"], r.command()["get"]["arity"])
 "#;
     run(Command::new(PYTHON).args(["-c", script, &gateway.address]), b"").prints(
-        "True True None [b'\\xff', None]\n[1, 5]\ntransactions are not supported\n\
+        "True True None [b'\\xff', None]\n[1, 5]\nTrue\n\
          b'5' [b'k', b'n'] 0 2\n",
     );
 }

@@ -61,7 +61,7 @@ fn a_connection_is_set_up_as_in_redis() {
         ("INFO persistence", "=30 txt:# Persistence\r\nloading:0\r\n"),
         ("HELLO 4", "-NOPROTO unsupported protocol version"),
         ("HELLO 2", "*14 ..."),
-        ("COMMAND INFO get multi", "*2 *10 $3 get :2 *1 +readonly :1 :1 :1 *0 *0 *0 *0 $-1"),
+        ("COMMAND INFO get rename", "*2 *10 $3 get :2 *1 +readonly :1 :1 :1 *0 *0 *0 *0 $-1"),
         ("SELECT 0", "+OK"),
         ("SELECT 1", "-ERR DB index is out of range"),
         ("QUIT\r\nSET k late", "+OK"),
@@ -83,18 +83,42 @@ fn refusals_give_their_reason_and_change_nothing() {
         ("EXPIRE k 10", expiry),
         ("MSET a 1 b 2", "-ERR setting several keys at once is not supported..."),
         ("EXEC", "-ERR EXEC without MULTI"),
-        ("MULTI", "-ERR transactions are not supported..."),
-        ("SET a 1", "-ERR not run..."),
-    ]);
-    // The rest of the transaction comes in a later packet.
-    connection.expect(&[
-        ("INCR b", "-ERR not run..."),
-        ("EXEC", "-EXECABORT..."),
-        ("SET done 1", "-ERR not run..."),
+        ("RENAME a b", "-CROSSSLOT..."),
+        ("FLUSHDB", "-ERR deleting all keys takes a gateway with --allow-flush..."),
         ("DBSIZE", ":0"),
     ]);
-    connection.expect(&[("INCR n", ":1"), ("MULTI", "-ERR trans..."), ("DISCARD", "+OK")]);
-    connection.expect(&[("INCR n", ":2")]);
+    assert!(connection.call("GETEX k EX 1").contains("--trust-clock"));
+}
+
+#[test]
+fn ranges_bits_and_floats_reply_as_in_redis() {
+    let cluster = Cluster::rex();
+    let gateway = Gateway::start(&cluster);
+    gateway.connect().expect(&[
+        ("SET k hello", "+OK"),
+        ("SETRANGE k 1 ipp", ":5"),
+        ("GETRANGE k -4 -1", "$4 ippo"),
+        ("SETBIT k 2 0", ":1"),
+        ("GETEX k", "$5 Hippo"),
+        ("BITCOUNT k 0 0", ":2"),
+        ("BITPOS k 1", ":1"),
+        ("BITFIELD k OVERFLOW SAT INCRBY u8 0 1000", "*1 :255"),
+        ("SETRANGE k 16777216 x", "-ERR string exceeds maximum allowed size..."),
+        ("INCRBYFLOAT f 0.1", "$3 0.1"),
+        ("INCRBYFLOAT f 0.2", "$3 0.3"),
+    ]);
+}
+
+#[test]
+fn a_flush_keeps_to_its_prefix_and_spares_volumes() {
+    let cluster = Cluster::rex();
+    cluster.admin(&["cert", "client", "app", "--prefix", "app/"]).exits(0);
+    cluster.with("app", &["disk", "create", "db", &cluster.file("db"), "--size", "1M"]).exits(0);
+    cluster.load("client", 64, (0..1500).map(|n| (format!("app/{n}"), Some(1))));
+    cluster.client().put("other", "v").unwrap();
+    let gateway = Gateway::start_with(&cluster, "app", &["--allow-flush"]);
+    gateway.connect().expect(&[("SADD app/set a", ":1"), ("FLUSHDB", "+OK")]);
+    cluster.cli(&["list"]).prints("app/rexkv-volume/db\nother\n");
 }
 
 #[test]

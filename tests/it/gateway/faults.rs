@@ -1,5 +1,6 @@
 //! The gateway while replicas fail.
 
+use std::collections::HashMap;
 use std::fs;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -19,6 +20,24 @@ struct Run {
 
 /// Ends the clients even if the test fails, since their scope waits for them.
 struct EndOnDrop<'a>(&'a Run);
+
+impl Run {
+    /// Kills and starts each replica twice, with so many answers between any two steps.
+    fn restart_replicas(&self, cluster: &mut Cluster, answers: u64) {
+        let await_progress = || {
+            let goal = self.answered.load(SeqCst) + answers;
+            eventually("commands to be answered", || self.answered.load(SeqCst) >= goal);
+        };
+        for id in [1, 2, 3, 1, 2, 3] {
+            await_progress();
+            cluster.kill(id);
+            await_progress();
+            cluster.start(id);
+            cluster.settle();
+        }
+        await_progress();
+    }
+}
 
 impl Drop for EndOnDrop<'_> {
     fn drop(&mut self) {
@@ -45,6 +64,9 @@ fn without_a_quorum_every_command_is_an_error_and_never_a_nil() {
         "TYPE f",
         "TTL g",
         "STRLEN h",
+        "HGET i f",
+        "SADD j m",
+        "EVAL 'return 1' 1 k",
         "MGET a b",
         "DEL hidden b",
         "EXISTS a b",
@@ -92,24 +114,82 @@ fn a_history_through_two_gateways_is_linearizable_while_replicas_are_killed() {
             .map(|client| (client, gateways[client as usize % 2].connect()))
             .map(|(client, connection)| scope.spawn(move || record(run, client, connection)))
             .collect();
-        let await_progress = || {
-            let goal = run.answered.load(SeqCst) + 400;
-            eventually("commands to be answered", || run.answered.load(SeqCst) >= goal);
-        };
-        for id in [1, 2, 3, 1, 2, 3] {
-            await_progress();
-            cluster.kill(id);
-            await_progress();
-            cluster.start(id);
-            cluster.settle();
-        }
-        await_progress();
+        run.restart_replicas(&mut cluster, 400);
         drop(end);
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
     let lines: String = history.iter().map(|operation| format!("{operation}\n")).collect();
     fs::write(cluster.path("history.jsonl"), lines).unwrap();
     rexkv(&["check", &cluster.file("history.jsonl")]).prints("linearizable\n");
+}
+
+#[test]
+fn scripts_and_transactions_that_race_through_two_gateways_take_effect_once() {
+    let mut cluster = Cluster::rex();
+    let gateways = [Gateway::start(&cluster), Gateway::start(&cluster)];
+    let run = &Run::default();
+    let attempts: Vec<(String, Appended)> = std::thread::scope(|scope| {
+        let end = EndOnDrop(run);
+        let clients: Vec<_> = (0..6)
+            .map(|client| (client, gateways[client % 2].connect()))
+            .map(|(client, connection)| scope.spawn(move || race(run, client / 2, connection)))
+            .collect();
+        run.restart_replicas(&mut cluster, 100);
+        drop(end);
+        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+    });
+
+    let list = strings(&gateways[0].connect().call("LRANGE k 0 -1"));
+    let places: HashMap<&str, usize> = list.iter().map(String::as_str).zip(0..).collect();
+    assert_eq!(places.len(), list.len(), "an update was doubled");
+    for (token, appended) in &attempts {
+        match *appended {
+            Appended::At(place) => assert_eq!(places.get(&**token), Some(&place), "{token}"),
+            Appended::No => assert_eq!(places.get(&**token), None, "{token}"),
+            Appended::Perhaps => {}
+        }
+    }
+    for way in ["0-", "1-", "2-"] {
+        assert!(list.iter().any(|token| token.starts_with(way)), "way {way} never won");
+    }
+}
+
+enum Appended {
+    At(usize),
+    No,
+    Perhaps,
+}
+
+/// Appends tokens to the list `k`, in one of three ways. Each learns the token's place from a read
+/// that comes before the write, so the place is right only if the two were one step.
+fn race(run: &Run, way: usize, mut connection: Connection) -> Vec<(String, Appended)> {
+    let script = "local n = redis.call('llen', 'k') redis.call('rpush', 'k', ARGV[1]) return n";
+    let mut attempts = Vec::new();
+    while !run.over.load(SeqCst) {
+        let token = format!("{way}-{}", run.clock.fetch_add(1, SeqCst));
+        let mut exchange = |lines: &[&str]| {
+            connection.send(lines.join("\r\n") + "\r\n");
+            lines.iter().map(|_| connection.reply()).collect::<Vec<_>>()
+        };
+        let push = format!("RPUSH k {token}");
+        let (replies, length_at) = match way {
+            0 => (exchange(&[&format!("EVAL \"{script}\" 1 k {token}")]), 0),
+            1 => (exchange(&["MULTI", "LLEN k", &push, "EXEC"]), 3),
+            _ => (exchange(&["WATCH k", "LLEN k", "MULTI", &push, "EXEC"]), 1),
+        };
+        let length = replies[length_at].split(' ').find_map(|word| word.strip_prefix(':'));
+        let appended = match replies.last().unwrap() {
+            last if last.starts_with("-OUTCOMEUNKNOWN ") => Appended::Perhaps,
+            last if last.starts_with("-NOTAPPLIED ") || last == "*-1" => Appended::No,
+            last => {
+                assert!(!last.starts_with('-'), "{last}");
+                run.answered.fetch_add(1, SeqCst);
+                length.map_or(Appended::Perhaps, |length| Appended::At(length.parse().unwrap()))
+            }
+        };
+        attempts.push((token, appended));
+    }
+    attempts
 }
 
 /// Sends short pipelines until the run is over.

@@ -10,7 +10,7 @@ use super::wire::{Connection, encode};
 use crate::harness::{Cluster, eventually};
 
 /// As the manual states it.
-const BOUND_BYTES: u64 = 512 << 20;
+const BOUND_BYTES: u64 = 640 << 20;
 
 impl Gateway {
     fn crowd(&self, connections: usize) -> Vec<Connection> {
@@ -110,6 +110,42 @@ fn large_requests_take_turns_and_one_that_never_ends_loses_its_turn() {
     drop(stuck);
     assert_eq!(gateway.connect().call(&format!("SET k {value}")), "+OK");
     gateway.has_kept_its_bound();
+}
+
+#[test]
+fn large_collections_and_greedy_scripts_share_the_bound() {
+    let (cluster, element) = filled(0, 6 << 20);
+    let element = &element;
+    let gateway = Gateway::start(&cluster);
+    let greedy = "local t = {} for i = 1, 1e9 do t[i] = string.rep('x', 1e5) .. i end";
+    thread::scope(|scope| {
+        for (key, mut connection) in gateway.crowd(16).into_iter().enumerate() {
+            scope.spawn(move || {
+                assert_eq!(connection.call(&format!("RPUSH {key} {element} a")), ":2");
+                assert!(connection.eval(greedy).starts_with("-ERR stopped"));
+                assert!(connection.call(&format!("LRANGE {key} 0 -1")).ends_with("v $1 a"));
+            });
+        }
+    });
+    gateway.has_kept_its_bound();
+}
+
+#[test]
+fn open_transactions_share_a_limit_and_give_their_memory_back() {
+    let (cluster, value) = filled(0, 10 << 20);
+    let gateway = Gateway::start(&cluster);
+    let queue = |connection: &mut Connection| {
+        assert_eq!(connection.call("MULTI"), "+OK");
+        connection.call(&format!("SET k {value}"))
+    };
+    let mut crowd = gateway.crowd(4);
+    assert_eq!([queue(&mut crowd[0]), queue(&mut crowd[1])], ["+QUEUED"; 2]);
+    assert!(queue(&mut crowd[2]).starts_with("-NOTAPPLIED "));
+    crowd[2].expect(&[("EXEC", "-EXECABORT...")]);
+    crowd[3].expect(&[("MULTI", "+OK"), ("INCR small", "+QUEUED"), ("EXEC", "*1 :2")]);
+    crowd[0].expect(&[("DISCARD", "+OK")]);
+    assert_eq!(queue(&mut crowd[2]), "+QUEUED");
+    crowd[2].expect(&[("EXEC", "*1 +OK")]);
 }
 
 #[test]

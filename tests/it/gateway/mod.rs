@@ -3,11 +3,16 @@
 mod clients;
 mod commands;
 mod differential;
+mod expiry;
 mod faults;
 mod limits;
 mod memory;
 mod operating;
+mod reloading;
+mod scripts;
 mod security;
+mod transactions;
+mod types;
 mod wire;
 
 use std::fs::{self, File};
@@ -17,9 +22,9 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use self::wire::Connection;
-use crate::harness::{Cluster, Process, binary, command, eventually, free_address};
+use crate::harness::{Cluster, Process, Signal, binary, command, eventually, free_address};
 
-struct Gateway {
+pub struct Gateway {
     process: Process,
     address: String,
     http: String,
@@ -32,8 +37,12 @@ impl Gateway {
     }
 
     /// Runs with `NAME.toml`. It is patient, unless `flags` give a timeout.
-    fn start_with(cluster: &Cluster, name: &str, flags: &[&str]) -> Self {
+    pub fn start_with(cluster: &Cluster, name: &str, flags: &[&str]) -> Self {
         Self::start_at(cluster, name, &free_address(), flags)
+    }
+
+    fn trusting_the_clock(cluster: &Cluster) -> Self {
+        Self::start_with(cluster, "client", &["--trust-clock"])
     }
 
     fn start_at(cluster: &Cluster, name: &str, address: &str, flags: &[&str]) -> Self {
@@ -72,12 +81,27 @@ impl Gateway {
         gateway
     }
 
-    fn connect(&self) -> Connection {
+    pub fn connect(&self) -> Connection {
         Connection::to(&self.address)
     }
 
     fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// Sends SIGHUP, and returns the line that the log has on it.
+    pub fn reload(&self) -> String {
+        let reports = || {
+            let log = self.log();
+            log.lines()
+                .filter(|line| line.contains("reloaded"))
+                .map(String::from)
+                .collect::<Vec<_>>()
+        };
+        let earlier = reports().len();
+        self.process.signal(Signal::HUP);
+        eventually("the gateway to reload", || reports().len() > earlier);
+        reports().remove(earlier)
     }
 
     /// The most memory that has been resident, where the system tells.

@@ -55,18 +55,6 @@ fn sigterm_lets_a_command_that_has_begun_finish() {
 }
 
 #[test]
-fn sighup_does_not_end_it() {
-    let cluster = Cluster::configured(1, &[]).started();
-    let mut gateway = Gateway::start(&cluster);
-    gateway.process.signal(Signal::HUP);
-    eventually("it to take note", || {
-        assert_eq!(gateway.process.0.try_wait().unwrap(), None);
-        gateway.log().contains("ignored SIGHUP")
-    });
-    assert_eq!(gateway.connect().call("SET k 1"), "+OK");
-}
-
-#[test]
 fn dev_starts_a_gateway_and_says_how_to_reach_it() {
     // On addresses of its own, which no other run of `dev` will choose.
     let cluster = Cluster::configured(3, &[]);
@@ -79,7 +67,8 @@ fn dev_starts_a_gateway_and_says_how_to_reach_it() {
     else {
         panic!("{line}")
     };
-    Connection::to(&format!("{host}:{port}")).expect(&[("SET greeting hello", "+OK")]);
+    assert!(lines.any(|line| line.contains("--trust-clock")));
+    Connection::to(&format!("{host}:{port}")).expect(&[("SET greeting hello EX 1000", "+OK")]);
     cluster.cli(&["get", "greeting"]).prints("hello");
     dev.signal(Signal::TERM);
     assert_eq!(dev.exit_code(), Some(0));

@@ -14,18 +14,23 @@ use super::Gateway;
 use super::wire::Connection;
 use crate::harness::{Cluster, Signal};
 
-/// A gateway with a self-signed certificate for `localhost`.
-fn start_tls(cluster: &Cluster, flags: &[&str]) -> Gateway {
+/// A self-signed certificate for `localhost`. Returns its file and that of its key.
+pub fn issue(cluster: &Cluster) -> (String, String) {
     let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let (cert, key) = (cluster.file("gateway.pem"), cluster.file("gateway.key"));
     fs::write(&cert, issued.cert.pem()).unwrap();
     fs::write(&key, issued.signing_key.serialize_pem()).unwrap();
+    (cert, key)
+}
+
+pub fn start_tls(cluster: &Cluster, flags: &[&str]) -> Gateway {
+    let (cert, key) = issue(cluster);
     let flags = [&["--tls-cert", &cert, "--tls-key", &key], flags].concat();
     Gateway::start_with(cluster, "client", &flags)
 }
 
 /// Shows the client certificate of `identity`, if there is one.
-fn connect_tls(
+pub fn connect_tls(
     cluster: &Cluster,
     gateway: &Gateway,
     identity: Option<&Cluster>,

@@ -41,8 +41,17 @@ impl<S: Read + Write> Connection<S> {
 
     /// Sends a command whose words are separated by single spaces.
     pub fn call(&mut self, command: &str) -> String {
-        self.send(encode(&command.split(' ').collect::<Vec<_>>()));
+        self.call_with(&command.split(' ').collect::<Vec<_>>())
+    }
+
+    pub fn call_with(&mut self, words: &[impl AsRef<[u8]>]) -> String {
+        self.send(encode(words));
         self.reply()
+    }
+
+    /// Runs a script on the key `k`.
+    pub fn eval(&mut self, script: &str) -> String {
+        self.call_with(&["EVAL", script, "1", "k"])
     }
 
     /// Sends the commands in one write, and checks each reply. `...` stands for any ending.
@@ -76,7 +85,7 @@ impl<S: Read + Write> Connection<S> {
             parts.push(line.to_owned());
             missing -= 1;
             match (line.as_bytes()[0], line[1..].parse::<usize>()) {
-                (b'*', Ok(count)) => missing += count,
+                (b'*' | b'~', Ok(count)) => missing += count,
                 (b'%', Ok(count)) => missing += 2 * count,
                 (b'$' | b'=', Ok(length)) => {
                     let mut bytes = vec![0; length + 2];

@@ -110,6 +110,11 @@ impl Parser {
         Ok(Some(std::mem::take(&mut self.arguments)))
     }
 
+    /// Whether it holds no part of a request.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.missing == 0
+    }
+
     /// The least and the most memory that the unfinished request will take. The most never rises.
     pub(crate) fn forecast(&self, limits: &Limits) -> (usize, usize) {
         if self.missing == 0 {

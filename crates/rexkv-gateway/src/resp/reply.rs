@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
+use super::number::double;
+
 /// A string this long is worth a write of its own, to save copying it.
 const SHARED_BYTES: usize = 16 << 10;
 /// Keeps a backlog in pieces, each of which is freed once it is sent.
@@ -15,17 +17,27 @@ pub enum Protocol {
     Resp3 = 3,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Reply {
     Status(&'static str),
+    /// A status that a script has made. Control characters are sent as spaces.
+    Line(String),
     /// It begins with its prefix. Control characters are sent as spaces, so it stays one line.
     Error(String),
     Integer(i64),
+    Double(f64),
     Bulk(Bytes),
     /// Text for people: a verbatim string in RESP3.
     Text(String),
     Nil,
+    /// RESP2 has a nil of its own for where an array was due.
+    NilArray,
     Array(Vec<Reply>),
+    Set(Vec<Reply>),
+    /// Names and values in turn: a map in RESP3.
+    Fields(Vec<Reply>),
+    /// Names and values in turn: an array of pairs in RESP3.
+    Pairs(Vec<Reply>),
     Map(Vec<(&'static str, Reply)>),
 }
 
@@ -49,6 +61,11 @@ impl Reply {
         Self::Bulk(bytes.into())
     }
 
+    /// For a part of a value, which must not keep the whole alive.
+    pub fn copy(bytes: &[u8]) -> Self {
+        Self::Bulk(Bytes::copy_from_slice(bytes))
+    }
+
     pub fn count(count: usize) -> Self {
         Self::Integer(count as i64)
     }
@@ -56,10 +73,12 @@ impl Reply {
     /// Roughly the memory that it holds.
     pub fn weight(&self) -> usize {
         let content = match self {
-            Self::Status(_) | Self::Integer(_) | Self::Nil => 0,
-            Self::Error(text) | Self::Text(text) => text.len(),
+            Self::Status(_) | Self::Integer(_) | Self::Double(_) | Self::Nil | Self::NilArray => 0,
+            Self::Line(text) | Self::Error(text) | Self::Text(text) => text.len(),
             Self::Bulk(bytes) => bytes.len(),
-            Self::Array(items) => items.iter().map(Self::weight).sum(),
+            Self::Array(items) | Self::Set(items) | Self::Fields(items) | Self::Pairs(items) => {
+                items.iter().map(Self::weight).sum()
+            }
             Self::Map(pairs) => pairs.iter().map(|(_, value)| value.weight()).sum(),
         };
         size_of::<Self>() + content
@@ -69,6 +88,12 @@ impl Reply {
 impl From<Option<Vec<u8>>> for Reply {
     fn from(value: Option<Vec<u8>>) -> Self {
         value.map_or(Self::Nil, Self::bulk)
+    }
+}
+
+impl From<bool> for Reply {
+    fn from(truth: bool) -> Self {
+        Self::Integer(truth.into())
     }
 }
 
@@ -97,6 +122,9 @@ impl Output {
     pub fn push(&mut self, reply: &Reply, protocol: Protocol) {
         match (reply, protocol) {
             (Reply::Status(text), _) => self.line(b'+', text.as_bytes()),
+            (Reply::Line(text), _) => {
+                self.line(b'+', text.replace(char::is_control, " ").as_bytes());
+            }
             (Reply::Error(text), _) => {
                 self.line(b'-', text.replace(char::is_control, " ").as_bytes());
             }
@@ -113,10 +141,28 @@ impl Output {
                 self.string(b'=', format!("txt:{text}").as_bytes());
             }
             (Reply::Nil, Protocol::Resp2) => self.tail.put_slice(b"$-1\r\n"),
-            (Reply::Nil, Protocol::Resp3) => self.tail.put_slice(b"_\r\n"),
-            (Reply::Array(items), _) => {
-                self.number(b'*', items.len() as i64);
-                items.iter().for_each(|item| self.push(item, protocol));
+            (Reply::NilArray, Protocol::Resp2) => self.tail.put_slice(b"*-1\r\n"),
+            (Reply::Nil | Reply::NilArray, Protocol::Resp3) => self.tail.put_slice(b"_\r\n"),
+            (Reply::Double(number), Protocol::Resp2) => {
+                self.string(b'$', double(*number).as_bytes())
+            }
+            (Reply::Double(number), Protocol::Resp3) => self.line(b',', double(*number).as_bytes()),
+            (Reply::Set(items), Protocol::Resp3) => self.items(b'~', items.len(), items, protocol),
+            (Reply::Fields(items), Protocol::Resp3) => {
+                self.items(b'%', items.len() / 2, items, protocol)
+            }
+            (Reply::Pairs(items), Protocol::Resp3) => {
+                self.number(b'*', items.len() as i64 / 2);
+                items.chunks(2).for_each(|pair| self.items(b'*', 2, pair, protocol));
+            }
+            (
+                Reply::Array(items)
+                | Reply::Set(items)
+                | Reply::Fields(items)
+                | Reply::Pairs(items),
+                _,
+            ) => {
+                self.items(b'*', items.len(), items, protocol);
             }
             (Reply::Map(pairs), _) => {
                 match protocol {
@@ -132,6 +178,11 @@ impl Output {
         if self.tail.len() >= CHUNK_BYTES {
             self.seal_tail();
         }
+    }
+
+    fn items(&mut self, kind: u8, count: usize, items: &[Reply], protocol: Protocol) {
+        self.number(kind, count as i64);
+        items.iter().for_each(|item| self.push(item, protocol));
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {

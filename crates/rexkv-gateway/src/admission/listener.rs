@@ -15,8 +15,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use super::security::check_exposure;
 use crate::connection::{self, Stream};
-use crate::security::check_exposure;
 use crate::{GatewayError, Settings, Shared};
 
 const BACKLOG: u32 = 1024;
@@ -117,8 +117,8 @@ impl Drop for Listener {
 }
 
 async fn secure(shared: &Shared, stream: Box<dyn Stream>) -> io::Result<Box<dyn Stream>> {
-    let Some(config) = &shared.tls else { return Ok(stream) };
-    let handshake = timeout(HANDSHAKE_TIME, TlsAcceptor::from(config.clone()).accept(stream));
+    let Some(config) = shared.credentials().tls.clone() else { return Ok(stream) };
+    let handshake = timeout(HANDSHAKE_TIME, TlsAcceptor::from(config).accept(stream));
     let secured = tokio::select! {
         secured = handshake => secured?,
         () = shared.drain_begun() => return Err(io::ErrorKind::ConnectionAborted.into()),

@@ -1,24 +1,23 @@
 //! The operations that bring a stored value into the gateway, each within the memory for it.
 
-use std::time::Duration;
-
-use rexkv_client::{Client, Error, ErrorKind, Expect, MAX_VALUE_BYTES, Page, Swap};
+use rexkv_client::{Client, Error, ErrorKind, Expect, Page, Snapshot};
 use tokio::time::{Instant, timeout_at};
 
+use super::backend::Backend;
+use crate::command::words::OVERFLOW;
 use crate::failure::Failure;
 use crate::memory::Account;
-use crate::operation::NOT_AN_INTEGER;
 
 /// For one operation. The wait for memory counts towards its timeout.
 pub(crate) struct Fetch<'a> {
-    client: &'a Client,
+    backend: &'a Backend,
     account: &'a Account<'a>,
     deadline: Instant,
 }
 
 impl<'a> Fetch<'a> {
-    pub fn new(client: &'a Client, account: &'a Account<'a>, timeout: Duration) -> Self {
-        Self { client, account, deadline: Instant::now() + timeout }
+    pub fn new(backend: &'a Backend, account: &'a Account<'a>) -> Self {
+        Self { backend, account, deadline: Instant::now() + backend.timeout }
     }
 
     /// A value that finds no room among the replies is dropped, and read again once there is some.
@@ -38,51 +37,28 @@ impl<'a> Fetch<'a> {
         Ok(self.run(|client| async move { client.get(key).await }, size).await??)
     }
 
-    pub async fn length(&self, key: &[u8]) -> Result<Option<usize>, Failure> {
-        Ok(self.read(key).await?.map(|value| value.len()))
-    }
-
-    /// An update cannot be repeated, so one whose reply is a value waits for room beforehand.
-    pub async fn room_for_any_value(&self) -> Result<(), Failure> {
-        self.in_time(self.account.until_it_may_keep(MAX_VALUE_BYTES)).await
-    }
-
-    pub async fn put_if(
-        &self,
-        key: &[u8],
-        value: &[u8],
-        expect: Expect<'_>,
-    ) -> Result<Swap, Failure> {
-        let put = |client: Client| async move { client.put_if(key, value, expect).await };
-        Ok(self.run(put, |swap| size(&swap.previous)).await??)
+    pub async fn snapshot(&self, key: &[u8]) -> Result<Snapshot, Failure> {
+        let read = |client: Client| async move { client.snapshot(key).await };
+        Ok(self.run(read, |found| found.value.as_ref().map_or(0, |value| value.len())).await??)
     }
 
     /// A conditional update, so that of several callers exactly one gets the value. It reads
     /// first, because an update would leave a tombstone even for a key that never existed.
     pub async fn take(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Failure> {
-        if self.length(key).await?.is_none() {
+        if self.read(key).await?.is_none() {
             return Ok(None);
         }
         let delete = |client: Client| async move { client.delete_if(key, Expect::Present).await };
         Ok(self.run(delete, |swap| size(&swap.previous)).await??.previous)
     }
 
-    pub async fn add(&self, key: &[u8], amount: i64) -> Result<i64, Failure> {
+    /// `None`, with nothing changed, if the value is anything but a bare number.
+    pub async fn add(&self, key: &[u8], amount: i64) -> Result<Option<i64>, Failure> {
         let add = |client: Client| async move { client.increment(key, amount).await };
-        self.run(add, |_| 0).await?.map_err(|error| match error.kind() {
-            ErrorKind::NotANumber => Failure::invalid(NOT_AN_INTEGER),
-            ErrorKind::Overflow => Failure::invalid("ERR increment or decrement would overflow"),
-            _ => error.into(),
-        })
-    }
-
-    pub async fn append(&self, key: &[u8], tail: &[u8]) -> Result<usize, Failure> {
-        let append = |client: Client| async move { client.append(key, tail).await };
-        self.run(append, |&length| length).await?.map_err(|error| match error.kind() {
-            ErrorKind::InvalidInput => {
-                Failure::invalid("ERR string exceeds maximum allowed size (16 MiB)")
-            }
-            _ => error.into(),
+        self.run(add, |_| 0).await?.map(Some).or_else(|error| match error.kind() {
+            ErrorKind::NotANumber => Ok(None),
+            ErrorKind::Overflow => Err(Failure::invalid(OVERFLOW)),
+            _ => Err(error.into()),
         })
     }
 
@@ -105,7 +81,7 @@ impl<'a> Fetch<'a> {
     ) -> Result<Result<T, Error>, Failure> {
         let _room = self.in_time(self.account.begin_fetch()).await?;
         let left = self.deadline.saturating_duration_since(Instant::now());
-        let result = operation(self.client.with_timeout(left)).await;
+        let result = operation(self.backend.client(left)).await;
         Ok(result.inspect(|found| self.account.note_value(value_bytes(found))))
     }
 

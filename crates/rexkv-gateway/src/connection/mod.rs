@@ -1,5 +1,12 @@
 //! Moves one connection's bytes, within bounds that hold whatever the client does.
 
+mod about;
+mod fence;
+mod local;
+mod pipeline;
+mod session;
+mod transaction;
+
 use std::future::{pending, poll_fn};
 use std::io;
 use std::pin::pin;
@@ -9,12 +16,12 @@ use bytes::{Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
+use self::pipeline::Pipeline;
+use self::session::{Action, Session};
 use crate::Shared;
 use crate::failure::Failure;
 use crate::memory::{Account, OWN_REPLY_BYTES, Requests, UNIT_BYTES};
-use crate::pipeline::Pipeline;
 use crate::resp::{ARGUMENT_BYTES, Output, Parser, Reply};
-use crate::session::{Action, Session};
 
 /// How long a client that is holding things up may go without reading, and how long while others
 /// wait for the memory of its replies.
@@ -59,7 +66,7 @@ enum Need {
 }
 
 pub(crate) async fn serve(shared: &Shared, mut stream: impl Stream) -> io::Result<()> {
-    Connection::new(shared, &shared.memory.account()).run(&mut stream).await?;
+    Connection::new(shared, &shared.memory().account()).run(&mut stream).await?;
     close(stream).await
 }
 
@@ -79,7 +86,7 @@ impl<'a> Connection<'a> {
         Self {
             shared,
             account,
-            requests: shared.memory.requests(),
+            requests: shared.memory().requests(),
             session: Session::new(shared),
             parser: Parser::default(),
             pipeline: Pipeline::new(shared, account),
@@ -100,14 +107,15 @@ impl<'a> Connection<'a> {
             let allowance = self.allowance();
             let need = self.take_commands(allowance);
             let wants_input = need == Need::Input;
-            let sending = !self.output.is_empty() || !flushed;
+            let held_until = self.hold_replies(wants_input);
+            let sending = held_until.is_none() && (!self.output.is_empty() || !flushed);
             if self.closing && !sending && self.pipeline.is_empty() {
                 return Ok(());
             }
             let holding_up = sending && (self.closing || self.account.unread.bytes() >= allowance);
             stall_deadline =
                 holding_up.then(|| stall_deadline.unwrap_or_else(|| self.next_stall()));
-            let login = (!self.session.is_authenticated()).then_some(login_deadline);
+            let login = (!self.session.local.is_authenticated()).then_some(login_deadline);
             if wants_input {
                 self.prepare_input();
             }
@@ -129,19 +137,39 @@ impl<'a> Connection<'a> {
                 read = reader.read_buf(&mut self.input), if wants_input && !input_ended => {
                     input_ended = read? == 0;
                     self.closing |= input_ended;
+                    self.session.fence.on_input();
                 }
+                () = until(held_until) => self.session.fence.stop_holding(),
             }
         }
     }
 
+    /// Until when replies are held back, if they are. A client that is blocked must get them.
+    fn hold_replies(&mut self, wants_input: bool) -> Option<Instant> {
+        if !self.session.fence.is_up() || !wants_input || self.closing {
+            return None;
+        }
+        if self.input.is_empty() && self.parser.is_idle() {
+            self.session.fence.on_idle();
+        }
+        self.session.fence.holds_until()
+    }
+
     fn allowance(&self) -> usize {
-        if self.session.is_authenticated() { self.account.allowance() } else { OWN_REPLY_BYTES }
+        if self.session.local.is_authenticated() {
+            self.account.allowance()
+        } else {
+            OWN_REPLY_BYTES
+        }
     }
 
     /// Takes commands while there is room for them.
     fn take_commands(&mut self, allowance: usize) -> Need {
         let need = loop {
             self.pipeline.deliver(&mut self.output, allowance);
+            if let Some(fence) = self.pipeline.poll_fence() {
+                self.session.fence = fence;
+            }
             let unread = self.output.len() + self.pipeline.reply_bytes();
             self.account.unread.set(unread);
             if self.closing {
@@ -156,7 +184,7 @@ impl<'a> Connection<'a> {
             if !has_memory {
                 break self.lack_of_memory();
             }
-            match self.parser.parse(&mut self.input, self.session.limits()) {
+            match self.parser.parse(&mut self.input, self.session.local.limits()) {
                 Ok(Some(request)) => self.take(&request),
                 Ok(None) if self.requests.resize(self.request_bytes()) => break Need::Input,
                 Ok(None) => break self.lack_of_memory(),
@@ -179,7 +207,7 @@ impl<'a> Connection<'a> {
 
     /// A large request gets all that it can come to at once, so that it can always be finished.
     fn set_aside_bytes(&self) -> usize {
-        let (least, most) = self.parser.forecast(self.session.limits());
+        let (least, most) = self.parser.forecast(self.session.local.limits());
         if least < UNIT_BYTES { 0 } else { most }
     }
 
@@ -195,31 +223,32 @@ impl<'a> Connection<'a> {
 
     fn take(&mut self, request: &[Bytes]) {
         self.arrival_deadline = None;
-        match self.session.handle(request, !self.input.is_empty()) {
+        match self.session.handle(request) {
             Action::Run(operation) => {
                 let bytes = request.iter().map(|argument| argument.len() + ARGUMENT_BYTES).sum();
-                self.pipeline.push(operation, self.session.protocol(), bytes);
+                self.pipeline.push(operation, self.session.local.protocol(), bytes);
             }
             // Only replies that change nothing, such as `ECHO`'s, are this large.
             Action::Reply(reply)
                 if reply.weight() > OWN_REPLY_BYTES && !self.account.may_keep(reply.weight()) =>
             {
                 let refusal = self.shared.report(Failure::no_memory(), 1);
-                self.pipeline.push_reply(refusal, self.session.protocol());
+                self.pipeline.push_reply(refusal, self.session.local.protocol());
             }
-            Action::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol()),
+            Action::Reply(reply) => self.pipeline.push_reply(reply, self.session.local.protocol()),
+            Action::Abort(error) => self.pipeline.push_abort(error, self.session.local.protocol()),
             Action::Close(Some(reply)) => self.end_with(reply),
             Action::Close(None) => self.closing = true,
         }
     }
 
     fn end_with(&mut self, reply: Reply) {
-        self.pipeline.push_reply(reply, self.session.protocol());
+        self.pipeline.push_reply(reply, self.session.local.protocol());
         self.closing = true;
     }
 
     fn next_stall(&self) -> Instant {
-        Instant::now() + if self.shared.memory.is_full() { URGENT_STALL_TIME } else { STALL_TIME }
+        Instant::now() + if self.shared.memory().is_full() { URGENT_STALL_TIME } else { STALL_TIME }
     }
 
     /// The first stall ends the commands, and the second the connection.

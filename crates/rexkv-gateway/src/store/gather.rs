@@ -2,8 +2,8 @@
 
 use tokio::sync::SemaphorePermit;
 
+use super::fetch::Fetch;
 use crate::failure::Failure;
-use crate::fetch::Fetch;
 use crate::memory::{Account, Replies};
 use crate::resp::Reply;
 

@@ -1,7 +1,7 @@
 //! One connection's commands between their arrival and their replies.
 //!
 //! Replies leave in the order of arrival. Operations on one key run one after another, those on
-//! different keys run at once, and one on several keys runs alone. All are futures in the
+//! different keys run at once, and a wide one runs alone. All are futures in the
 //! connection's own task.
 
 use std::collections::hash_map::Entry;
@@ -13,11 +13,13 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 
+use super::fence::Fence;
 use crate::Shared;
+use crate::command::operation::{OnKey, Operation, Wide};
 use crate::failure::Failure;
 use crate::memory::Account;
-use crate::operation::{OnKey, Operation, Wide};
 use crate::resp::{Output, Protocol, Reply};
+use crate::store::wide;
 
 /// At either of these, the rest of a pipeline waits in the socket.
 const COMMANDS: usize = 256;
@@ -42,6 +44,8 @@ pub(crate) struct Pipeline<'a> {
     wide: Option<(u64, Wide)>,
     /// From the arrival of a wide operation to its end.
     exclusive: bool,
+    /// The serial of the latest `EXEC` that has ended in an error, until it is delivered.
+    abort: Option<u64>,
     load: Load,
 }
 
@@ -51,6 +55,7 @@ struct Slot {
     copies: usize,
     request_bytes: usize,
     fetches: bool,
+    is_transaction: bool,
     reply: Option<Reply>,
 }
 
@@ -81,6 +86,7 @@ impl<'a> Pipeline<'a> {
             busy: HashMap::new(),
             wide: None,
             exclusive: false,
+            abort: None,
             load: Load::default(),
         }
     }
@@ -107,12 +113,25 @@ impl<'a> Pipeline<'a> {
         self.load.reply_bytes
     }
 
+    /// The fence that a failed transaction calls for, now or since the last call.
+    pub fn poll_fence(&mut self) -> Option<Fence> {
+        if self.abort? >= self.first {
+            return Some(Fence::Due);
+        }
+        self.abort = None;
+        Some(Fence::raised())
+    }
+
+    pub fn push_abort(&mut self, error: Reply, protocol: Protocol) {
+        self.push_reply(error, protocol);
+        self.abort = Some(self.last());
+    }
+
     pub fn push_reply(&mut self, reply: Reply, protocol: Protocol) {
         self.start();
         self.load.commands += 1;
         self.load.reply_bytes += reply.weight();
-        let reply = Some(reply);
-        self.slots.push_back(Slot { protocol, copies: 1, request_bytes: 0, fetches: false, reply });
+        self.slots.push_back(Slot { reply: Some(reply), ..Slot::new(protocol) });
     }
 
     pub fn push(&mut self, operation: Operation, protocol: Protocol, argument_bytes: usize) {
@@ -129,7 +148,13 @@ impl<'a> Pipeline<'a> {
             let fetches = operation.fetches();
             self.load.fetches += usize::from(fetches);
             self.exclusive = matches!(operation, Operation::Wide(_));
-            self.slots.push_back(Slot { protocol, copies: 1, request_bytes, fetches, reply: None });
+            let is_transaction = matches!(operation, Operation::Wide(Wide::Transaction { .. }));
+            self.slots.push_back(Slot {
+                request_bytes,
+                fetches,
+                is_transaction,
+                ..Slot::new(protocol)
+            });
         }
         self.newest = Some(operation);
     }
@@ -195,9 +220,9 @@ impl<'a> Pipeline<'a> {
 
     fn run_wide_if_alone(&mut self) {
         if let Some((serial, operation)) = self.wide.take_if(|_| self.running.is_empty()) {
-            let (store, account) = (&self.shared.store, self.account);
+            let (shared, account) = (self.shared, self.account);
             self.running.push(Box::pin(async move {
-                Finished { serial, key: None, result: store.wide(account, operation).await }
+                Finished { serial, key: None, result: wide::run(shared, account, operation).await }
             }));
         }
     }
@@ -228,6 +253,22 @@ impl<'a> Pipeline<'a> {
         self.load.fetches -= usize::from(slot.fetches);
         self.load.request_bytes -= slot.request_bytes;
         self.load.reply_bytes += reply.weight();
+        if slot.is_transaction && matches!(reply, Reply::Error(_)) {
+            self.abort = Some(serial);
+        }
         slot.reply = Some(reply);
+    }
+}
+
+impl Slot {
+    fn new(protocol: Protocol) -> Self {
+        Self {
+            protocol,
+            copies: 1,
+            request_bytes: 0,
+            fetches: false,
+            is_transaction: false,
+            reply: None,
+        }
     }
 }

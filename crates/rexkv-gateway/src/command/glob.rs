@@ -22,6 +22,9 @@ enum Token {
 }
 
 impl Glob {
+    /// The most that one command may spend on matching the members of a collection.
+    pub const LARGEST_COST: usize = 1 << 28;
+
     /// As in Redis, no pattern is malformed. The length is limited because a match can cost the
     /// product of the two lengths.
     pub fn new(mut pattern: &[u8]) -> Result<Self, Reply> {
@@ -49,6 +52,15 @@ impl Glob {
         let literal =
             |token: &Token| if let Token::Byte(byte) = token { Some(*byte) } else { None };
         self.0.iter().map_while(literal).collect()
+    }
+
+    /// A bound on the steps of matching that much text.
+    pub fn cost(&self, text_bytes: usize) -> usize {
+        let steps = |token: &Token| match token {
+            Token::Class { ranges, .. } => 1 + ranges.len(),
+            Token::Byte(_) | Token::Star => 1,
+        };
+        self.0.iter().map(steps).sum::<usize>() * text_bytes
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {

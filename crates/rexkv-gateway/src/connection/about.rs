@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use crate::Shared;
-use crate::command::{self, COMMANDS, Command, Keys, Kind, is, keyword, wrong_arity};
-use crate::glob::Glob;
+use crate::command::glob::Glob;
+use crate::command::table::COMMANDS;
+use crate::command::words::{is, keyword, unknown_subcommand, wrong_arity};
+use crate::command::{Command, Keys, Kind};
 use crate::resp::{Protocol, Reply};
 
 /// The Redis whose replies these follow. Clients choose features by it.
@@ -54,8 +56,11 @@ pub(crate) fn info(shared: &Shared, wanted: &[Bytes]) -> Reply {
 }
 
 pub(crate) fn config(shared: &Shared, verb: &[u8], patterns: &[Bytes]) -> Result<Reply, Reply> {
+    if is(verb, "set") && matches!(patterns, [name, _] if is_encoding_threshold(name)) {
+        return Ok(Reply::OK);
+    }
     if !is(verb, "get") {
-        return Err(command::unknown_subcommand(verb, "only CONFIG GET"));
+        return Err(unknown_subcommand(verb, "only CONFIG GET"));
     }
     if patterns.is_empty() {
         return Err(wrong_arity("config|get"));
@@ -78,6 +83,13 @@ pub(crate) fn config(shared: &Shared, verb: &[u8], patterns: &[Bytes]) -> Result
     Ok(Reply::Map(found))
 }
 
+/// Such a setting only tunes how Redis lays a collection out in memory, and changes no reply.
+fn is_encoding_threshold(name: &[u8]) -> bool {
+    let name = keyword(name);
+    name.split_once("-max-")
+        .is_some_and(|(kind, _)| matches!(kind, "hash" | "set" | "list" | "zset"))
+}
+
 pub(crate) fn command(arguments: &[Bytes]) -> Result<Reply, Reply> {
     let offered = || COMMANDS.iter().filter(|command| !matches!(command.kind, Kind::Refused(_)));
     let verb = arguments.first().map_or_else(|| "info".into(), |verb| keyword(verb));
@@ -93,21 +105,24 @@ pub(crate) fn command(arguments: &[Bytes]) -> Result<Reply, Reply> {
         ("count" | "list", _) => return Err(wrong_arity(&format!("command|{verb}"))),
         _ => {
             let known = "COMMAND COUNT, DOCS, INFO and LIST";
-            return Err(command::unknown_subcommand(&arguments[0], known));
+            return Err(unknown_subcommand(&arguments[0], known));
         }
     })
 }
 
 fn describe(command: &Command) -> Reply {
     let (flag, keys) = match command.kind {
-        Kind::Read(keys) => ("readonly", Some(keys)),
-        Kind::Write(keys) => ("write", Some(keys)),
+        Kind::Read(keys, _) => ("readonly", Some(keys)),
+        Kind::Write(keys, _) => ("write", Some(keys)),
         Kind::List => ("readonly", None),
-        Kind::Local | Kind::Refused(_) => ("fast", None),
+        Kind::Flush => ("write", None),
+        Kind::Script { .. } => ("movablekeys", None),
+        Kind::Local | Kind::Keyless(_) | Kind::Transaction | Kind::Refused(_) => ("fast", None),
     };
     let first_last_step = match keys {
         None => [0, 0, 0],
         Some(Keys::First) => [1, 1, 1],
+        Some(Keys::Second) => [2, 2, 1],
         Some(Keys::All) => [1, -1, 1],
         Some(Keys::Pairs) => [1, -1, 2],
     };

@@ -1,0 +1,13 @@
+//! Lua scripts. A script is a function of a key's value, like any other command.
+//!
+//! `sandbox` runs one within its limits, `prelude.lua` is all that it can see, and `pattern` stands
+//! in for the one part of Lua's library that could not be interrupted.
+
+mod cache;
+mod convert;
+mod host;
+mod pattern;
+mod sandbox;
+
+pub(crate) use self::cache::{Script, Scripts};
+pub(crate) use self::sandbox::{Call, compile, run};
