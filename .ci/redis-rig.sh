@@ -1,0 +1,31 @@
+# shellcheck shell=bash
+# Clusters with gateways in a scratch directory, on a loopback address of their own. All of it is
+# gone on exit.
+source .ci/common.sh
+
+scratch=$(mktemp -d)
+host=127.$((RANDOM % 200 + 20)).$((RANDOM % 256)).1
+trap '{ jobs -p | xargs -r kill -9 || true; wait; } 2>/dev/null; rm -rf "$scratch"' EXIT
+
+# start_gateway BINARY PORT FLAGS...: a gateway at $host:PORT, with three replicas on the next ports.
+start_gateway() {
+    local dir=$scratch/$2 id
+    "$1" new "$dir" --peers "$host:$(($2 + 1)),$host:$(($2 + 2)),$host:$(($2 + 3))" &>/dev/null
+    for id in 1 2 3; do
+        "$1" serve --config "$dir/replica-$id.toml" 2>"$dir/replica-$id.log" &
+    done
+    "$1" init --config "$dir/admin.toml" --timeout 60s &>"$dir/init.log" || fail "$(cat "$dir/init.log")"
+    "$1" gateway --config "$dir/client.toml" --listen "$host:$2" "${@:3}" &>"$dir/gateway.log" &
+    eventually is_serving "$2"
+}
+
+is_serving() {
+    [[ $(redis-cli -h "$host" -p "$1" dbsize 2>/dev/null) == 0 ]]
+}
+
+install_packages() {
+    if ! dpkg --status "$@" &>/dev/null; then
+        apt-get update -qq
+        DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends --no-upgrade "$@"
+    fi
+}
