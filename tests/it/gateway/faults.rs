@@ -15,6 +15,8 @@ use crate::harness::{Cluster, Signal, eventually, rexkv};
 struct Run {
     clock: AtomicU64,
     answered: AtomicU64,
+    /// Of those, the transactions with a watch.
+    watched: AtomicU64,
     over: AtomicBool,
 }
 
@@ -166,6 +168,11 @@ fn race(run: &Run, way: usize, mut connection: Connection) -> Vec<(String, Appen
     let script = "local n = redis.call('llen', 'k') redis.call('rpush', 'k', ARGV[1]) return n";
     let mut attempts = Vec::new();
     while !run.over.load(SeqCst) {
+        // A watch would never hold under writers that never pause.
+        eventually("a watch to hold", || {
+            let in_share = run.answered.load(SeqCst) <= 20 * run.watched.load(SeqCst);
+            way == 2 || in_share || run.over.load(SeqCst)
+        });
         let token = format!("{way}-{}", run.clock.fetch_add(1, SeqCst));
         let mut exchange = |lines: &[&str]| {
             connection.send(lines.join("\r\n") + "\r\n");
@@ -183,6 +190,7 @@ fn race(run: &Run, way: usize, mut connection: Connection) -> Vec<(String, Appen
             last if last.starts_with("-NOTAPPLIED ") || last == "*-1" => Appended::No,
             last => {
                 assert!(!last.starts_with('-'), "{last}");
+                run.watched.fetch_add(u64::from(way == 2), SeqCst);
                 run.answered.fetch_add(1, SeqCst);
                 length.map_or(Appended::Perhaps, |length| Appended::At(length.parse().unwrap()))
             }
