@@ -69,10 +69,16 @@ impl RuntimeData {
         self.key.verify(&RSA_PKCS1_2048_8192_SHA256, message, signature).is_ok()
     }
 
+    /// Whether the vTPM's seeds may lie in a file of the host's. Older paravisors do not say.
+    pub fn may_be_persisted(&self) -> bool {
+        self.configuration.get(PERSISTED) != Some(&Value::Bool(false))
+    }
+
     pub fn details(&self) -> impl Iterator<Item = (&'static str, String)> {
         [
             ("secure_boot", "secure-boot"),
             ("serial_console", "console-enabled"),
+            ("vtpm_persisted", PERSISTED),
             ("vm_id", "vmUniqueId"),
         ]
         .into_iter()
@@ -95,6 +101,7 @@ const SHA256: u32 = 1;
 const SNP: u32 = 2;
 const TDX: u32 = 4;
 const ATTESTATION_KEY: &str = "HCLAkPub";
+const PERSISTED: &str = "tpm-persisted";
 
 #[derive(Deserialize)]
 struct Json {

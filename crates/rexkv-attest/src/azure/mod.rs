@@ -96,7 +96,15 @@ impl Attestation {
             }
         }?;
         self.check_vtpm()?;
+        if self.may_be_persisted() && !azure.allow_persisted_vtpm {
+            let detail = "vtpm_persisted is not false, so the host may know the vTPM's key";
+            return Err(Rule::Migration.fails(detail));
+        }
         Ok(self.extend(paravisor))
+    }
+
+    pub fn may_be_persisted(&self) -> bool {
+        self.runtime.may_be_persisted()
     }
 
     pub fn check_listed(&self, policy: &Policy) -> Result<(), Rejection> {

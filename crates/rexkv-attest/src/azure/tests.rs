@@ -145,6 +145,20 @@ fn the_guest_cannot_vouch_for_a_key_of_its_own() {
 }
 
 #[test]
+fn a_vtpm_that_the_host_may_store_needs_the_policys_leave() {
+    for vm in Vm::both() {
+        let strict = vm.policy().replace("allow_persisted_vtpm = true", "");
+        assert_eq!(verdict(&vm.evidence(), &strict), Err(Rule::Migration));
+    }
+    let json = String::from_utf8(runtime_data(&[1]).0).unwrap();
+    for is_persisted in [false, true] {
+        let json =
+            json.replace("\"secure-boot\":true", &format!("\"tpm-persisted\":{is_persisted}"));
+        assert_eq!(RuntimeData::parse(json.as_bytes()).unwrap().may_be_persisted(), is_persisted);
+    }
+}
+
+#[test]
 fn azure_and_plain_evidence_do_not_pass_for_each_other() {
     let [snp, tdx] = Vm::both();
     for vm in [&snp, &tdx] {

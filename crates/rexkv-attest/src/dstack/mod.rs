@@ -80,12 +80,12 @@ impl Attestation {
 
     pub fn check_listed(&self, policy: &Policy) -> Result<(), Rejection> {
         let (_, rules) = table(&policy.0.dstack, "dstack")?;
-        self.check_log()?;
         let comparisons = rules.measurements.iter().map(|image| {
             let pairs = image.values().into_iter().zip(self.image.values());
             pairs.map(|((name, wanted), (_, found))| (name, wanted, found)).collect()
         });
-        require_image("dstack.measurements", comparisons)
+        // The replay comes last, since evidence is held against every admitted policy.
+        require_image("dstack.measurements", comparisons).and_then(|()| self.check_log())
     }
 
     /// Until this passes, the log is only the peer's word.

@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use aws_lc_rs::digest::SHA256;
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_ASN1, ECDSA_P384_SHA384_FIXED, UnparsedPublicKey};
 use aws_nitro_enclaves_nsm_api::api::{AttestationDoc, Digest};
+use serde::Deserialize;
 use serde_bytes::{ByteBuf, Bytes};
-use serde_cbor::Value;
 
 use crate::claims::{Claims, Platform, pad_report_data};
 use crate::collateral::{MAX_CERTIFICATES, is_pinned};
@@ -32,6 +32,11 @@ pub(crate) struct Document {
     pub pcrs: Pcrs<48>,
 }
 
+/// AWS leaves this header empty. Parsing any CBOR map would let a stranger's keys cost seconds.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Unprotected {}
+
 impl Document {
     /// Whether `bytes` begin as a CBOR array of four, with or without COSE_Sign1's tag.
     pub fn is_recognised(bytes: &[u8]) -> bool {
@@ -40,7 +45,7 @@ impl Document {
 
     pub fn parse(bytes: &[u8]) -> Result<Self, Rejection> {
         let bad = |why: &str| Rule::Format.fails(format!("the Nitro document {why}"));
-        let (protected, _unprotected, payload, signature): (ByteBuf, Value, ByteBuf, ByteBuf) =
+        let (protected, Unprotected {}, payload, signature): (ByteBuf, _, ByteBuf, ByteBuf) =
             serde_cbor::from_slice(bytes).map_err(|_| bad("is cut short or damaged"))?;
         if protected != ES384_HEADER {
             return Err(bad("is not signed with ES384"));

@@ -142,6 +142,8 @@ fn a_good_signature_does_not_excuse_a_bad_document() {
     for (index, (edit, expected)) in cases.into_iter().enumerate() {
         assert_eq!(rule(&aws.document(edit)), expected, "case {index}");
     }
+    let good = aws.document(|_| ());
+    assert_eq!(rule(&[&good[..6], b"\xa1\x81\xf6\0", &good[7..]].concat()), Rule::Format);
     let no_more_cas = IsCa::Ca(BasicConstraints::Constrained(0));
     for bad in [Aws::with(CA, IsCa::ExplicitNoCa), Aws::with(no_more_cas, CA)] {
         assert_eq!(rule(&bad.document(|_| ())), Rule::Collateral);

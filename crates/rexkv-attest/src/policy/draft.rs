@@ -67,6 +67,10 @@ impl Draft {
                 }
                 azure.measurements.push(sample.pcrs.image(&AZURE_PCRS));
                 caveats.push(AZURE);
+                if sample.may_be_persisted() {
+                    azure.allow_persisted_vtpm = true;
+                    caveats.push(AZURE_PERSISTED);
+                }
                 if sample.pcrs.0.get(&UKI_PCR).is_none_or(|pcr| *pcr == [0; 32]) {
                     caveats.push(AZURE_WITHOUT_UKI);
                 }
@@ -173,6 +177,8 @@ const NITRO: &str = "[nitro] covers the enclave's image file. It does not cover 
 const AZURE: &str = "[azure] covers the paravisor and what the boot chain measured. It covers the \
     root disk only if the kernel's command line or initrd pins it, as with dm-verity. It trusts \
     Microsoft, whose updates change the paravisor's measurement.";
+const AZURE_PERSISTED: &str = "[azure] allows a vTPM that the host stores, as a sample's may be. \
+    Whoever can boot that paravisor on such hardware may then learn its key, and pass as any image.";
 const AZURE_WITHOUT_UKI: &str = "[azure] has an entry whose pcr11 is zero, so no unified kernel \
     image was measured. Unless the boot loader measures the initrd and the command line into pcr8 \
     and pcr9, they are not covered.";

@@ -27,6 +27,8 @@ pub(crate) struct AzureRules {
     pub snp: Option<SnpRules>,
     pub tdx: Option<IntelRules<TdxImage>>,
     pub measurements: Vec<PcrImage<32>>,
+    #[serde(default)]
+    pub allow_persisted_vtpm: bool,
 }
 
 /// The registers that must match, by name.
