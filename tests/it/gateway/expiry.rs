@@ -71,6 +71,8 @@ fn a_gateway_that_cannot_delete_an_expired_key_does_not_say_that_it_is_gone() {
     cluster.admin(&["cert", "client", "viewer", "--prefix", "", "--read-only"]).exits(0);
     let viewer = Gateway::start_with(&cluster, "viewer", &["--trust-clock"]);
     viewer.connect().expect(&[("GET k", "-NOPERM..."), ("EXISTS k", "-NOPERM...")]);
+    let slow = "local _ = string.rep('x', 2^21) redis.call('gone' .. redis.call('exists', 'k'))";
+    assert!(viewer.connect().call_with(&["EVAL_RO", slow, "1", "k"]).starts_with("-NOPERM"));
 
     cluster.client().put("plain", "v").unwrap();
     let _relay = cluster.relay(|ask| !matches!(ask, Ask::Prepare { .. }));

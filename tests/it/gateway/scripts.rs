@@ -60,6 +60,25 @@ fn a_script_that_passes_a_limit_is_an_error_and_changes_nothing() {
 }
 
 #[test]
+fn strings_that_collide_in_luas_hash_count_against_the_time() {
+    let cluster = Cluster::rex();
+    let gateway = Gateway::start_with(&cluster, "client", &["--script-timeout", "100ms"]);
+    let mut connection = gateway.connect();
+    // Lua hashes only every other byte of these.
+    let collides =
+        |n| format!("{n:016}").chars().flat_map(|digit| [digit, 'x']).collect::<String>();
+    let mut call = |start: &[&str]| {
+        let words = start.iter().map(|&word| word.into()).chain((0..60_000).map(collides));
+        connection.call_with(&words.collect::<Vec<String>>())
+    };
+    assert_eq!(call(&["RPUSH", "k"]), ":60000");
+    assert!(call(&["EVAL", "return 1", "0"]).contains("--script-timeout"));
+    assert!(
+        connection.eval("return #redis.call('lrange', 'k', 0, -1)").contains("--script-timeout")
+    );
+}
+
+#[test]
 fn a_script_reaches_no_file_and_leaves_nothing_for_the_next() {
     let cluster = Cluster::rex();
     let gateway = Gateway::start(&cluster);

@@ -111,8 +111,9 @@ impl<'a> Batch<'a> {
         }
         self.known = Some(stored.clone());
         let Some(evaluated) = self.evaluate(&stored, deadline).await? else { return Ok(()) };
-        let Evaluated { mut verdicts, write, expires_ms } = evaluated;
-        if self.pace != Pace::Quick && self.fresh && matches!(verdicts[0], Verdict::Refused(_)) {
+        let Evaluated { mut verdicts, write, expires_ms, has_expired } = evaluated;
+        let is_settled = self.fresh && !has_expired;
+        if self.pace != Pace::Quick && is_settled && matches!(verdicts[0], Verdict::Refused(_)) {
             // It may have run to its limit, which the others must not wait for at each conflict.
             verdicts.truncate(1);
             self.deliver(verdicts, value_bytes);

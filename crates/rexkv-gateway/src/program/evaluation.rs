@@ -34,6 +34,8 @@ pub(crate) struct Evaluated {
     pub write: Option<Option<Value>>,
     /// The expiry, if it is a new one.
     pub expires_ms: Option<i64>,
+    /// Whether the programs found the key expired, which even a refusal can show.
+    pub has_expired: bool,
 }
 
 pub(crate) enum Verdict {
@@ -48,7 +50,8 @@ impl Evaluation {
     /// An error says what the first program needs.
     pub fn run(self) -> Result<Evaluated, Stop> {
         let Self { mut slot, stored, programs, pace, may_keep_large } = self;
-        let (began, old_expiry) = (Instant::now(), slot.expires_ms());
+        let (began, old_expiry, has_expired) =
+            (Instant::now(), slot.expires_ms(), slot.changes() > 0);
         let (mut verdicts, mut reply_bytes) = (Vec::with_capacity(programs.len()), 0);
         for program in programs {
             let mut trial = slot.clone();
@@ -72,7 +75,7 @@ impl Evaluation {
         }
         let write = (slot.changes() > 0).then(|| encode(&slot));
         let expires_ms = slot.expires_ms().filter(|&time| Some(time) != old_expiry);
-        Ok(Evaluated { verdicts, write, expires_ms })
+        Ok(Evaluated { verdicts, write, expires_ms, has_expired })
     }
 }
 

@@ -10,7 +10,14 @@ use crate::resp::{Reply, double};
 const DEEPEST_REPLY: usize = 64;
 const LINE_BYTES: usize = 4096;
 
-pub(super) fn to_lua(lua: &Lua, reply: Reply) -> mlua::Result<Value> {
+/// Lua's hash of strings is weak, so making this many can take long. The time is checked that often.
+pub(super) const STRINGS_PER_CHECK: usize = 64;
+
+pub(super) fn to_lua(
+    lua: &Lua,
+    reply: Reply,
+    in_time: &dyn Fn() -> mlua::Result<()>,
+) -> mlua::Result<Value> {
     let tagged = |tag: &str, text: &str| lua.create_table_from([(tag, text)]).map(Value::Table);
     let string = |bytes: &[u8]| lua.create_string(bytes).map(Value::String);
     match reply {
@@ -25,13 +32,16 @@ pub(super) fn to_lua(lua: &Lua, reply: Reply) -> mlua::Result<Value> {
         Reply::Array(items) | Reply::Set(items) | Reply::Fields(items) | Reply::Pairs(items) => {
             let table = lua.create_table_with_capacity(items.len(), 0)?;
             for (index, item) in items.into_iter().enumerate() {
-                table.raw_set(index + 1, to_lua(lua, item)?)?;
+                if (index + 1).is_multiple_of(STRINGS_PER_CHECK) {
+                    in_time()?;
+                }
+                table.raw_set(index + 1, to_lua(lua, item, in_time)?)?;
             }
             Ok(Value::Table(table))
         }
         Reply::Map(pairs) => {
             let items = pairs.into_iter().flat_map(|(name, value)| [Reply::bulk(name), value]);
-            to_lua(lua, Reply::Array(items.collect()))
+            to_lua(lua, Reply::Array(items.collect()), in_time)
         }
     }
 }

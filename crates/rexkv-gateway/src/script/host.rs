@@ -40,7 +40,7 @@ impl Host {
                 Ok(reply) | Err(Stop::Error(reply)) => reply,
                 Err(stop) => return Err(host.halt(stop)),
             };
-            to_lua(lua, reply)
+            to_lua(lua, reply, &|| host.check_time().map_err(|stop| host.halt(stop)))
         };
         table.set("call", lua.create_function(call)?)?;
         let host = self.clone();

@@ -9,7 +9,7 @@ use mlua::chunk::ChunkMode;
 use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
 
 use super::cache::Script;
-use super::convert::{Replying, line};
+use super::convert::{Replying, STRINGS_PER_CHECK, line};
 use super::host::Host;
 use crate::data::{Outcome, Slot, Stop};
 use crate::program::pace::{Budget, Pace};
@@ -21,7 +21,8 @@ const QUICK_MEMORY_BYTES: usize = 1 << 20;
 const QUICK_SOURCE_BYTES: usize = 16 << 10;
 /// What Lua takes for a string in a table, besides its content.
 const STRING_OVERHEAD_BYTES: usize = 64;
-const INSTRUCTIONS_PER_CHECK: u32 = 100;
+/// Few, since one comparison of two long strings can take a tenth of a second.
+const INSTRUCTIONS_PER_CHECK: u32 = 10;
 /// More handles than are ever alive at once.
 const HANDLES: usize = 256;
 
@@ -121,7 +122,8 @@ impl Sandbox {
             return Err(out_of_memory());
         }
         let (function, host) = (self.compile(call.script)?, &self.host);
-        let inputs = (function, self.strings(call.keys)?, self.strings(call.arguments)?);
+        let inputs =
+            (function, self.strings(call.keys, budget)?, self.strings(call.arguments, budget)?);
         host.slot.replace(Some(slot.clone()));
         host.budget.set(Some(budget));
         host.writes.set(call.writes);
@@ -148,9 +150,12 @@ impl Sandbox {
         }
     }
 
-    fn strings(&self, words: &[Bytes]) -> Result<Table, Stop> {
+    fn strings(&self, words: &[Bytes], budget: Budget) -> Result<Table, Stop> {
         let table = self.lua.create_table_with_capacity(words.len(), 0).map_err(broken)?;
-        for word in words {
+        for (word, count) in words.iter().zip(1usize..) {
+            if count.is_multiple_of(STRINGS_PER_CHECK) {
+                budget.check()?;
+            }
             table.raw_push(self.lua.create_string(word).map_err(broken)?).map_err(broken)?;
         }
         Ok(table)
