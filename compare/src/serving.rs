@@ -96,9 +96,10 @@ impl Bench {
             figures.load(name, self.rex(replicas)?.bench(&flags(mix, more))?);
         }
         let cluster = self.rex(3)?;
-        figures.load("one driver", cluster.bench(&flags("get", ""))?);
+        let threaded = flags("put", "--threads 2 --concurrency 4096");
+        figures.load("one driver", cluster.bench(&threaded)?);
         cluster.add_driver()?;
-        figures.load("two drivers", cluster.bench(&flags("get", "--threads 2"))?);
+        figures.load("two drivers", cluster.bench(&threaded)?);
         let cluster = self.rex(3)?;
         cluster.begin_epochs()?;
         for mix in ["get", "incr"] {

@@ -60,7 +60,7 @@ pub const SERVING: &[Line] = &[
     ("one hot counter, 16 clients", "/s", "hot 16", Some(("1 client", "hot 1")), AtLeast(0.5)),
     ("put, five replicas", "/s", "five put", Some(("three", "plain")), Unset),
     ("get, five replicas", "/s", "five get", Some(("three", "plain get")), Unset),
-    ("get, two drivers on two threads", "/s", "two drivers", Some(("one", "one driver")), Unset),
+    ("put, 4,096 in flight on two threads, two drivers", "/s", "two drivers", Some(("one", "one driver")), Unset),
     ("put, attested links", "/s", "attested", Some(("unattested", "unattested")), Unset),
     ("what attestation adds to opening a link", " ms", "attested link", None, AtMost(5.0)),
 ];

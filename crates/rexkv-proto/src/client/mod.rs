@@ -190,7 +190,7 @@ impl<T, R: Rules> Client<T, R> {
         }
         let context = &mut self.context;
         (context.now, context.quorums, context.view) = (now, view.quorums(context.rules), view);
-        context.thrift.favour(ReplicaSet::EMPTY);
+        context.thrift.forget();
         context.recent.clear();
         for index in (0..self.tasks.len()).rev() {
             let step = self.tasks[index].on_view(&mut self.context);
@@ -282,7 +282,7 @@ impl<T, R: Rules> Client<T, R> {
 
     /// A favourite has let this round down, so the next ones ask everyone until one of them ends.
     fn widen(&mut self, index: usize) {
-        self.context.thrift.favour(ReplicaSet::EMPTY);
+        self.context.thrift.forget();
         self.tasks[index].round.widen(self.context.rules);
         if !self.tasks[index].round.is_narrow() {
             self.enqueue(index);

@@ -108,14 +108,14 @@ pub(super) struct Context<T, R> {
 impl Round {
     pub fn first<T, R>(ask: Ask, context: &mut Context<T, R>) -> Self {
         let (spared, source) = match ask {
-            Ask::Read { .. } => context.thrift.plan(context.quorums.all()),
+            Ask::Read { .. } => context.thrift.plan(context.quorums.all(), context.now),
             // A replica that is spared sets no room aside, and could give the same to another.
             Ask::ReadTag { room, .. }
             | Ask::Prepare { room, .. }
             | Ask::PrepareKnowing { room, .. }
                 if room.is_none_or(|it| it.replace_bytes.max(it.append_bytes) <= SPARING_BYTES) =>
             {
-                (context.thrift.plan(context.quorums.all()).0, None)
+                (context.thrift.plan(context.quorums.all(), context.now).0, None)
             }
             _ => (ReplicaSet::EMPTY, None),
         };
@@ -264,7 +264,7 @@ impl<T, R: Rules> Context<T, R> {
         if round.tally.meets(self.quorums.write) {
             self.thrift.note_round(self.now.saturating_sub(round.began));
             if round.spared.is_empty() {
-                self.thrift.favour(round.tally.members());
+                self.thrift.favour(round.tally.members(), self.now);
             }
         }
     }

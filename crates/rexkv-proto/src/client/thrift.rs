@@ -5,10 +5,12 @@
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
-use crate::{ReplicaId, ReplicaSet};
+use crate::{ReplicaId, ReplicaSet, Time};
 
-/// A client that only reads learns from these rounds when another quorum has become the quickest.
-const ROUNDS_PER_SURVEY: u8 = 64;
+/// Favourites last this many rounds, and at least this long. If they changed within a batch, its
+/// operations would wait for different quorums, and the batch for the slowest replica.
+const FAVOURED_ROUNDS: u32 = 64;
+const FAVOURED_TIME: Duration = Duration::from_millis(100);
 /// The range of the wait. In between, it is three usual rounds.
 const SHORTEST_WAIT: Duration = Duration::from_millis(5);
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
@@ -25,9 +27,10 @@ pub struct Habits {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Thrift {
     pub habits: Habits,
-    /// The write quorum that was the first to answer, the last time that everyone was asked.
+    /// The first write quorum to answer since the last favourites lapsed.
     favourites: ReplicaSet,
-    rounds: u8,
+    since: Time,
+    rounds: u32,
     /// A moving average.
     round_time: Duration,
 }
@@ -40,19 +43,27 @@ impl Default for Habits {
 
 impl Thrift {
     /// Whom of `all` the next first round spares, and who is to send it a large value.
-    pub fn plan(&mut self, all: ReplicaSet) -> (ReplicaSet, Option<ReplicaId>) {
+    pub fn plan(&mut self, all: ReplicaSet, now: Time) -> (ReplicaSet, Option<ReplicaId>) {
         if self.favourites.is_empty() {
             return (ReplicaSet::EMPTY, None);
         }
-        self.rounds = (self.rounds + 1) % ROUNDS_PER_SURVEY;
-        let source = self.favourites.iter().nth(usize::from(self.rounds) % self.favourites.len());
-        (if self.rounds == 0 { ReplicaSet::EMPTY } else { all - self.favourites }, source)
+        self.rounds = self.rounds.wrapping_add(1);
+        let source = self.favourites.iter().nth(self.rounds as usize % self.favourites.len());
+        if self.rounds >= FAVOURED_ROUNDS && now >= self.since + FAVOURED_TIME {
+            self.forget();
+            return (ReplicaSet::EMPTY, source);
+        }
+        (all - self.favourites, source)
     }
 
-    pub fn favour(&mut self, replicas: ReplicaSet) {
-        if self.habits.asks_few {
-            self.favourites = replicas;
+    pub fn favour(&mut self, replicas: ReplicaSet, now: Time) {
+        if self.habits.asks_few && self.favourites.is_empty() {
+            (self.favourites, self.since, self.rounds) = (replicas, now, 0);
         }
+    }
+
+    pub fn forget(&mut self) {
+        self.favourites = ReplicaSet::EMPTY;
     }
 
     /// A round that sat out an outage must not teach patience for the next.

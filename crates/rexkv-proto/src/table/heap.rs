@@ -12,7 +12,10 @@ use std::ops::{Deref, DerefMut};
 
 use memmap2::MmapMut;
 
-const SEGMENT_BYTES: usize = 1 << 20;
+/// One huge page.
+const SEGMENT_BYTES: usize = 2 << 20;
+/// From this size on, misses of the TLB cost more than a segment that is resident too early.
+const HUGE_HEAP_BYTES: usize = 8 << 20;
 /// A record's owner and its length. Records are padded to this too, so no header spans segments.
 const HEADER_BYTES: usize = 8;
 const NO_OWNER: u32 = u32::MAX;
@@ -127,6 +130,11 @@ impl Heap {
             if segment == self.segments.len() {
                 let mapped =
                     (self.back > 0).then(|| MmapMut::map_anon(SEGMENT_BYTES).ok()).flatten();
+                #[cfg(target_os = "linux")]
+                if let Some(mapped) = mapped.as_ref().filter(|_| self.live_bytes >= HUGE_HEAP_BYTES)
+                {
+                    _ = mapped.advise(memmap2::Advice::HugePage);
+                }
                 self.segments
                     .push_back(mapped.map_or(Segment::Growing(Vec::new()), Segment::Mapped));
             }

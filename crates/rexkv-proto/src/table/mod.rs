@@ -135,9 +135,13 @@ impl Table {
         for slot in slots.iter().flatten() {
             black_box((slot.key.len(), slot.places()));
         }
-        for place in slots.iter().flatten().flat_map(|slot| slot.places()).flatten() {
-            let value = self.heap.read(place);
-            value.iter().step_by(CACHE_LINE_BYTES).take(5).for_each(|&byte| _ = black_box(byte));
+        let touch = |place| {
+            let bytes = self.heap.read(place);
+            (0..5).for_each(|line| _ = black_box(bytes.get(line * CACHE_LINE_BYTES).copied()));
+        };
+        for [value, paxos] in slots.iter().flatten().map(|slot| slot.places()) {
+            value.into_iter().for_each(touch);
+            paxos.into_iter().for_each(touch);
         }
     }
 
