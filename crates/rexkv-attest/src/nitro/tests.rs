@@ -4,6 +4,7 @@ use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair};
 use aws_nitro_enclaves_nsm_api::api::{ErrorCode, Request, Response};
 use rcgen::{BasicConstraints, CertifiedIssuer, IsCa, KeyPair, PKCS_ECDSA_P384_SHA384};
+use serde_cbor::Value;
 
 use super::*;
 use crate::provider::nitro::{Module, Nitro};
