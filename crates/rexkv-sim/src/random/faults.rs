@@ -56,7 +56,12 @@ impl<'a> Faults<'a> {
             let copy = (usize::from(slot.copy) + 1 + below(random, MOST_COPIES - 1)) % MOST_COPIES;
             return Some(self.boot(random, world, Slot { id, copy: copy as u8 }));
         }
-        if plan.may_die.contains(id) && world.epoch().view.formed == 0 && chance(random, 30) {
+        // A revival without it could not bear another's rolled-back log.
+        let is_needed = plan.regime == Regime::Epochs
+            && plan.live
+            && !(self.suspect - ReplicaSet::only(id)).is_empty();
+        let may_die = plan.may_die.contains(id) && world.epoch().view.formed == 0 && !is_needed;
+        if may_die && chance(random, 30) {
             self.dead.set(id, true);
             return Some(Event::Crash(slot));
         }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rexkv_proto::client::Operation;
 use rexkv_proto::message::{Answer, PeerAnswer};
 use rexkv_proto::rules::Flaw;
-use rexkv_proto::{ReplicaId, Reviver, Time};
+use rexkv_proto::{ReplicaId, ReplicaSet, Reviver, Time};
 
 use super::faults::Faults;
 use super::network::{DELTA, Network, Weather};
@@ -60,6 +60,8 @@ struct Run<'a> {
     broken_links: Vec<(Node, ReplicaId)>,
     operations_left: usize,
     calm_until: Option<Time>,
+    /// Who was dead when a revival was last planned. One that names a dead replica never ends.
+    mourned: ReplicaSet,
 }
 
 pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
@@ -89,6 +91,7 @@ pub(super) fn run(plan: &Plan, flaw: Option<Flaw>) -> Execution {
         broken_links: Vec::new(),
         operations_left: plan.workload.operations,
         calm_until: None,
+        mourned: ReplicaSet::EMPTY,
     };
     (0..clients).for_each(|client| run.give_turns(client));
     run.soon(run.paced(5_000), Due::Trouble);
@@ -240,7 +243,7 @@ impl Run<'_> {
         let is_reviving =
             |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().is_reviving);
         let waits = !stormy
-            && (world.hosts().any(is_reviving)
+            && ((world.hosts().any(is_reviving) && self.mourned == self.faults.dead)
                 || world
                     .epoch()
                     .view
@@ -252,6 +255,7 @@ impl Run<'_> {
                 .is_some_and(|view| self.faults.allows_revival(view, revival.members()))
             && let Some(&first) = slots.iter().find(|slot| revival.members().contains(slot.id))
         {
+            self.mourned = self.faults.dead;
             self.soon(if stormy { 6_000 } else { 0 }, Due::Event(Event::Revive(first, revival)));
         }
         self.soon(25_000, Due::Admin);
