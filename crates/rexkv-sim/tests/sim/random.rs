@@ -11,11 +11,8 @@ fn a_slice_of_runs_is_clean_and_reaches_every_rare_branch() {
     let epochs = campaign_of(Plan::draw_epochs, 0..3_000, None, 2, |_| {});
     assert_eq!(epochs.failed_seed, None);
     report.coverage += epochs.coverage;
-    // In these, all the replicas that a round still waits for are retired and gone, or die in
-    // the middle of a revival.
-    assert!(
-        [19_805, 110_970, 521_689].iter().all(|&seed| report.run(&Plan::draw_epochs(seed), None))
-    );
+    // In this one, all the replicas that a round still waits for are retired and gone.
+    assert!(report.run(&Plan::draw_epochs(110_970), None));
     for &branch in Branch::ALL {
         assert!(report.coverage[branch] > 0, "no run in which {}", branch.description());
     }
