@@ -20,3 +20,7 @@ eventually() {
         sleep 0.2
     done
 }
+
+median() {
+    printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"
+}

@@ -9,10 +9,6 @@ source .ci/disk-rig.sh
 rounds=${ROUNDS:-3}
 seconds=${RUN_SECONDS:-3}
 
-median() {
-    printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"
-}
-
 # versus CASE OURS THEIRS ARGUMENTS...: runs the two functions in turn, and prints their medians
 # with the median and the range of the ratios.
 versus() {

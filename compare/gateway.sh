@@ -10,10 +10,6 @@ source .ci/redis-rig.sh
 rounds=${ROUNDS:-7}
 requests=${REQUESTS:-100000}
 
-median() {
-    printf '%s\n' "$@" | sort -g | sed -n "$((($# + 1) / 2))p"
-}
-
 # rate PORT ARGUMENTS...: requests a second. redis-benchmark fails on any error in a reply.
 rate() {
     redis-benchmark -h "$host" -p "$1" -n "$requests" --csv "${@:2}" | awk -F'","' 'END { printf "%.0f", $2 }'
