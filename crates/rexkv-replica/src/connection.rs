@@ -45,12 +45,16 @@ struct Connection<'a> {
 
 type Items = std::vec::IntoIter<(RequestId, Ask)>;
 
+/// `formed` is that of the view in the handshake.
 pub(crate) async fn serve(
     node: &Arc<Node>,
     link: Link,
     (pass, member): (&Pass, bool),
+    formed: u64,
     is_rationed: bool,
 ) -> io::Result<()> {
+    let follows = member && link.wire == Wire::V2 && pass.role.access().is_some();
+    let mut new_members = std::pin::pin!(node.view_formed_after(formed));
     let (held, replies) = (Vec::new(), node.buffers.replies.share());
     let mut connection = Connection { node, link, pass, held, is_rationed, replies, told: 0 };
     let access = pass.role.access();
@@ -59,6 +63,14 @@ pub(crate) async fn serve(
     loop {
         let (message, _share) = tokio::select! {
             biased;
+            // An idle client would otherwise be left with the addresses of the retired.
+            view = &mut new_members, if follows => {
+                new_members.set(node.view_formed_after(view.formed));
+                connection.told = connection.told.max(view.number);
+                connection.push(&FromReplica::View(view)).await?;
+                connection.flush().await?;
+                continue;
+            }
             () = &mut drain => return connection.link.writer.close().await,
             received = connection.receive() => received?,
         };

@@ -85,7 +85,7 @@ async fn admit(
         accepted = node.endpoint.accept(socket, authenticated) => accepted,
         _ = draining.wait_for(|&draining| draining) => return,
     };
-    let Accepted { mut link, pass, member } = match accepted {
+    let Accepted { mut link, pass, member, formed } = match accepted {
         Ok(accepted) => accepted,
         Err(LinkError::Unreachable(_)) => return,
         Err(LinkError::Refused(reason)) => {
@@ -109,7 +109,7 @@ async fn admit(
         biased;
         reason = node.endpoint.revocation(&pass) => Err(connection::revoked(reason)),
         () = seat.lost() => Ok(()),
-        served = connection::serve(&node, link, (&pass, member), is_rationed) => served,
+        served = connection::serve(&node, link, (&pass, member), formed, is_rationed) => served,
     };
     if let Err(error) = served
         && matches!(error.kind(), InvalidData | TimedOut | PermissionDenied)

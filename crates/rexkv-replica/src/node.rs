@@ -17,6 +17,10 @@ use crate::error::ServerError;
 use crate::log::LogError;
 use crate::storage::Storage;
 
+/// Huge pages make tens of MiB resident that the allocator does not use, and only a quota of this
+/// size leaves room for that. They spare the TLB.
+const HUGE_PAGES_QUOTA_BYTES: usize = 512 << 20;
+
 const POISONED: &str = "a replica must not go on with half-changed state";
 
 #[derive(Debug)]
@@ -85,6 +89,7 @@ impl Node {
             return Err(wrong_role(&config, endpoint.role()).into());
         };
         endpoint.try_evidence(&config)?;
+        fit_pages_to(config.replica.memory_quota.0);
         Ok(Self {
             id,
             storage: Storage::open(&config)?,
@@ -121,6 +126,7 @@ impl Node {
             let bytes = config.replica.memory_quota.0;
             self.quota_bytes.store(bytes, Ordering::Relaxed);
             self.buffers.set_quota(bytes);
+            fit_pages_to(bytes);
             self.with_replica(|replica| replica.set_quota(bytes));
             Ok(())
         });
@@ -187,6 +193,17 @@ impl Node {
         }
     }
 
+    /// Waits until the members have changed since that epoch.
+    pub async fn view_formed_after(&self, formed: u64) -> Arc<View> {
+        let mut views = self.endpoint.watch_view();
+        loop {
+            if let Some(view) = self.endpoint.view().filter(|view| view.formed > formed) {
+                return view;
+            }
+            _ = views.changed().await;
+        }
+    }
+
     /// The stage, the replica's condition or its epoch is new.
     pub fn announce(&self) {
         self.changed.notify_waiters();
@@ -224,6 +241,15 @@ impl Node {
 
     fn wake_disk(&self) {
         self.storage.iter().for_each(Storage::wake);
+    }
+}
+
+fn fit_pages_to(quota_bytes: usize) {
+    // It never turns them on for a process that was started without them.
+    if quota_bytes < HUGE_PAGES_QUOTA_BYTES {
+        // A library OS has neither this call nor such pages.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
     }
 }
 

@@ -18,6 +18,8 @@ pub struct Accepted {
     /// Whether both ends are in one cluster, and the dialler is attested if it must be. If not,
     /// the link may carry only status and admin messages.
     pub member: bool,
+    /// The dialler has been told of the members as they were formed in this epoch.
+    pub formed: u64,
 }
 
 impl Endpoint {
@@ -94,7 +96,8 @@ impl Endpoint {
                 let (prefix, may_write) = (access.prefix.clone(), access.may_write);
                 link.writer.send(&FromReplica::Admitted { prefix, may_write }).await?;
             }
-            Ok(Accepted { link, pass, member: shared.is_some() })
+            let formed = view.map_or(0, |view| view.formed);
+            Ok(Accepted { link, pass, member: shared.is_some(), formed })
         })
         .await
     }

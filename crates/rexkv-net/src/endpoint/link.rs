@@ -45,12 +45,15 @@ impl Link {
         Self { reader: FrameReader::new(reader), writer: FrameWriter::new(writer), wire }
     }
 
-    /// One request and its answer, for status and admin messages.
+    /// One request and its answer, for status and admin messages. News of an epoch is skipped.
     pub async fn call(&mut self, message: &ToReplica) -> Result<FromReplica, LinkError> {
         self.writer.send(message).await?;
-        match self.reader.next().await? {
-            FromReplica::Refused(reason) => Err(LinkError::told(reason)),
-            answer => Ok(answer),
+        loop {
+            match self.reader.next().await? {
+                FromReplica::View(_) => {}
+                FromReplica::Refused(reason) => return Err(LinkError::told(reason)),
+                answer => return Ok(answer),
+            }
         }
     }
 

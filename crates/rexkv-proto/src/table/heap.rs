@@ -12,10 +12,9 @@ use std::ops::{Deref, DerefMut};
 
 use memmap2::MmapMut;
 
-const SEGMENT_BYTES: usize = 1 << 20;
-/// With this much room, a segment is one huge page. That spares the TLB, and wastes a few MiB.
-const HUGE_ROOM_BYTES: usize = 512 << 20;
-/// A heap that is smaller than this still takes its pages as it needs them.
+/// One huge page.
+const SEGMENT_BYTES: usize = 2 << 20;
+/// From this size on, misses of the TLB cost more than a segment that is resident too early.
 const HUGE_HEAP_BYTES: usize = 8 << 20;
 /// A record's owner and its length. Records are padded to this too, so no header spans segments.
 const HEADER_BYTES: usize = 8;
@@ -29,7 +28,6 @@ pub(super) struct Heap {
     front: u64,
     back: u64,
     live_bytes: usize,
-    is_huge: bool,
 }
 
 #[derive(Debug)]
@@ -58,13 +56,6 @@ impl Place {
 }
 
 impl Heap {
-    /// It has an effect only before the first record.
-    pub fn expect_room(&mut self, bytes: usize) {
-        if self.back == 0 {
-            self.is_huge = bytes >= HUGE_ROOM_BYTES;
-        }
-    }
-
     pub fn live_bytes(&self) -> usize {
         self.live_bytes
     }
@@ -138,17 +129,16 @@ impl Heap {
             let (segment, within) = self.locate(self.back);
             if segment == self.segments.len() {
                 let mapped =
-                    (self.back > 0).then(|| MmapMut::map_anon(self.segment_bytes()).ok()).flatten();
+                    (self.back > 0).then(|| MmapMut::map_anon(SEGMENT_BYTES).ok()).flatten();
                 #[cfg(target_os = "linux")]
-                if let Some(mapped) =
-                    mapped.as_ref().filter(|_| self.is_huge && self.live_bytes >= HUGE_HEAP_BYTES)
+                if let Some(mapped) = mapped.as_ref().filter(|_| self.live_bytes >= HUGE_HEAP_BYTES)
                 {
                     _ = mapped.advise(memmap2::Advice::HugePage);
                 }
                 self.segments
                     .push_back(mapped.map_or(Segment::Growing(Vec::new()), Segment::Mapped));
             }
-            let added = ((end - self.back) as usize).min(self.segment_bytes() - within);
+            let added = ((end - self.back) as usize).min(SEGMENT_BYTES - within);
             if let Segment::Growing(bytes) = &mut self.segments[segment] {
                 bytes.resize(within + added, 0);
             }
@@ -175,20 +165,15 @@ impl Heap {
     fn write(&mut self, mut offset: u64, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let (segment, within) = self.locate(offset);
-            let (now, later) = bytes.split_at(bytes.len().min(self.segment_bytes() - within));
+            let (now, later) = bytes.split_at(bytes.len().min(SEGMENT_BYTES - within));
             self.segments[segment][within..][..now.len()].copy_from_slice(now);
             (offset, bytes) = (offset + now.len() as u64, later);
         }
     }
 
     fn locate(&self, offset: u64) -> (usize, usize) {
-        let size = self.segment_bytes();
-        let bits = size.trailing_zeros();
-        (((offset >> bits) - (self.front >> bits)) as usize, offset as usize & (size - 1))
-    }
-
-    fn segment_bytes(&self) -> usize {
-        SEGMENT_BYTES << usize::from(self.is_huge)
+        let size = SEGMENT_BYTES as u64;
+        ((offset / size - self.front / size) as usize, (offset % size) as usize)
     }
 }
 

@@ -95,7 +95,6 @@ impl Table {
     /// While the data is smaller than this, the table spends the difference on cleaning less.
     pub fn set_room(&mut self, bytes: usize) {
         self.room_bytes = bytes;
-        self.heap.expect_room(bytes);
     }
 
     pub fn set_epoch(&mut self, epoch: u64) {
@@ -204,8 +203,7 @@ impl Table {
 
     pub fn clear(&mut self) {
         let (room_bytes, epoch) = (self.room_bytes, self.epoch);
-        *self = Self { epoch, ..Self::hashed_by(self.hasher.clone()) };
-        self.set_room(room_bytes);
+        *self = Self { room_bytes, epoch, ..Self::hashed_by(self.hasher.clone()) };
     }
 
     /// Up to `limit` keys with no value that pass `test`, from some of the slots below `cursor`,
