@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rexkv_attest::{Role as End, Session};
-use rexkv_proto::epoch::View;
+use rexkv_proto::epoch::{Place, View};
 use rexkv_proto::{Access, MemberId};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
@@ -61,8 +61,42 @@ impl Endpoint {
         Ok(Connected { link, charter, view, pass, access })
     }
 
+    /// If `to` has been retired and its address has an heir, this fails, but learns of the members.
     pub async fn dial(&self, to: impl Into<MemberId>) -> Result<Dialed, LinkError> {
-        let (settings, to) = (self.settings(), to.into());
+        let to = to.into();
+        let dialed = self.dial_address_of(to).await?;
+        let role = &dialed.credentials.shown.role;
+        if *role == Role::Replica(to) {
+            return Ok(dialed);
+        }
+        let view = dialed.view.clone().filter(|view| view.place(to) == Place::Retired);
+        if let (Some(record), Some(view)) = (&dialed.welcome.record, view) {
+            let charter = self.cluster_of(&dialed, record)?;
+            let pass = self.verify(&dialed, &charter).await?;
+            self.join(&charter)?;
+            self.confirm(&pass)?;
+            self.learn(view);
+        }
+        Err(self.mismatch(to, role))
+    }
+
+    /// Only a replica that is newer than all that this client has heard of can be an heir. So a
+    /// config that is up to date still shuts out the keys of the replicas that were retired before.
+    fn may_be_heir(&self, id: MemberId) -> bool {
+        !matches!(self.role, Role::Replica(_))
+            && self.settings().peers.ids().all(|listed| listed < id)
+            && self.view().is_none_or(|view| view.place(id) == Place::Outside)
+    }
+
+    fn mismatch(&self, to: MemberId, found: &Role) -> LinkError {
+        match self.view().map(|view| view.place(to)) {
+            Some(Place::Retired) => LinkError::unreachable("it has been retired"),
+            _ => LinkError::refused(format!("wrong role: its certificate is {found}")),
+        }
+    }
+
+    async fn dial_address_of(&self, to: MemberId) -> Result<Dialed, LinkError> {
+        let settings = self.settings();
         let address =
             self.address(to).ok_or_else(|| LinkError::unreachable("`peers` does not list it"))?;
         self.await_report().await?;
@@ -75,9 +109,8 @@ impl Endpoint {
             let opening = Opening::of(stream.get_ref().1)?;
             let (session, wire) = (opening.session(End::Accepting), opening.wire);
             let shown = opening.shown.map_err(LinkError::Refused)?;
-            if shown.role != Role::Replica(to) {
-                let role = shown.role;
-                return Err(LinkError::refused(format!("wrong role: its certificate is {role}")));
+            if !matches!(shown.role, Role::Replica(id) if id == to || self.may_be_heir(id)) {
+                return Err(self.mismatch(to, &shown.role));
             }
             let mut link = Link::new(stream.into(), wire);
             let welcome =
