@@ -25,7 +25,7 @@ pub struct Epoch {
     /// What the handover of the last change knew of its members' lives. Clone safety needs d+1
     /// *other* replicas to know of a life, and a quorum of a new roster may hold none of them.
     pub floor: Arc<CrashVector>,
-    /// Whether tombstones are collected unasked, if an admin has said.
+    /// Whether tombstones are collected unasked, if an admin has said or the cluster is known to be new.
     pub collects: Option<bool>,
     /// No client is answered about these, and the next epoch may drop them.
     pub condemned: Keys,

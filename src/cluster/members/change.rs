@@ -1,6 +1,7 @@
 //! Seeing a change through. The replicas do the work, and finish it if this command does not.
 
 use rexkv_admin::list_members;
+use rexkv_net::status::State;
 use rexkv_proto::Layout;
 use rexkv_proto::epoch::{Change, Roster};
 use rexkv_proto::replica::Wish;
@@ -105,12 +106,14 @@ async fn begin(
     Ok(joint.next.unwrap_or(joint.roster))
 }
 
-/// Until every member that answers knows the outcome, the leaving ones may still be needed.
+/// Until every member that answers knows the outcome, the leaving ones may still be needed. One that
+/// is writing its first log shows as recovering, and a revival would miss that log.
 async fn await_end(steering: &mut Steering) -> Result<(), Failure> {
     let is_over = |Steering { survey, view, .. }: &Steering| {
         let mut statuses = survey.replicas.iter().flat_map(|replica| &replica.status);
         view.next.is_none()
             && survey.can_serve()
+            && survey.in_state(State::Recovering).is_empty()
             && statuses.all(|s| s.epoch >= view.formed || s.standing.is_none())
     };
     while !is_over(steering) {

@@ -17,6 +17,8 @@ use crate::{Key, Time};
 /// second of a store that is nearly full.
 const CROWDED: usize = 16;
 const CROWDED_WHEN_FULL: usize = 256;
+/// For how many rounds of probes a crowded member leaves that to the first, whose quota may be larger.
+const DEFERENT_PROBES: u32 = 3;
 
 #[derive(Debug, Clone, Default, Hash)]
 pub(super) struct Collector {
@@ -25,6 +27,8 @@ pub(super) struct Collector {
     /// An admin waits until every tombstone from before this epoch is gone.
     goal: Option<u64>,
     pass: Option<Pass>,
+    /// The rounds of probes in a row, in this epoch, in which a pass was due.
+    due_probes: u32,
 }
 
 #[derive(Debug, Clone, Hash)]
@@ -90,8 +94,11 @@ impl<R: Rules> Replica<R> {
     pub(super) fn consider_collection(&mut self) {
         let is_crowded =
             self.is_crowded(if self.is_nearly_full() { CROWDED_WHEN_FULL } else { CROWDED });
-        let is_due = is_crowded && self.collects_unasked() && self.is_first();
-        if self.collector.pass.is_none() && (is_due || self.owes_collection()) {
+        let is_due = is_crowded && self.collects_unasked();
+        let probes = if is_due { self.collector.due_probes.saturating_add(1) } else { 0 };
+        self.collector.due_probes = probes;
+        let has_turn = (is_due && self.is_first()) || probes > DEFERENT_PROBES;
+        if self.collector.pass.is_none() && (has_turn || self.owes_collection()) {
             let (horizon, batch) = (self.view().number + 1, Keys::default());
             let pass =
                 Pass { horizon, ripe_at: None, cursor: usize::MAX, batch, has_spared: false };
@@ -101,6 +108,10 @@ impl<R: Rules> Replica<R> {
 
     /// Returns whether the pass needs another epoch now.
     pub(super) fn advance_collector(&mut self) -> bool {
+        // A pass can wait long for a member, and meanwhile the reason for it can have gone.
+        if self.collector.pass.is_some() && !self.owes_collection() && !self.collects_unasked() {
+            self.collector.pass = None;
+        }
         let (number, is_delayed) = (self.view().number, self.is_collection_delayed());
         // An operation that is slower than this, in its second round, may end as "outcome unknown".
         let age = self.setup.probe_interval / if self.is_nearly_full() { 8 } else { 1 } * 2;
@@ -161,6 +172,7 @@ impl<R: Rules> Replica<R> {
     }
 
     pub(super) fn collector_enters(&mut self, old: &Epoch) {
+        self.collector.due_probes = 0;
         let Collector { goal, pass: Some(pass), .. } = &mut self.collector else { return };
         if self.epoch.condemned == pass.batch {
             pass.batch = Keys::default();

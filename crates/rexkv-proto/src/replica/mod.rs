@@ -231,9 +231,11 @@ impl<R: Rules> Replica<R> {
         matches!(self.phase, Phase::Active)
     }
 
-    /// Whether the disk still lacks some of what this replica started or recovered with.
+    /// Whether the disk still lacks some of what this replica started, recovered or began its log with.
     pub fn is_writing_its_state(&self) -> bool {
-        self.journal.is_enabled() && !self.journal.is_durable(self.activation)
+        self.journal
+            .start()
+            .is_some_and(|start| !self.journal.is_durable(start.max(self.activation)))
     }
 
     pub fn incarnation(&self) -> Incarnation {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Position, Replica};
-use crate::epoch::{Change, ChangeError, Epoch, Terms};
+use crate::epoch::{Change, ChangeError, Epoch, Roster, Terms};
 use crate::message::{Canvass, PeerAnswer};
 use crate::minutes::{Bid, Minutes, Stance};
 use crate::quorum::Tally;
@@ -54,7 +54,8 @@ pub(super) struct Steward {
     has_floor: bool,
     /// It has been outbid, and waits for the next round of probes or the next epoch.
     holds_back: bool,
-    /// Rounds of probes in this epoch, and those in a row in which the next roster had no quorum.
+    /// Rounds of probes in this epoch, and those since the next roster last had a quorum in which
+    /// the present one did. While all are silent, as when they write their first logs, none counts.
     probes: u32,
     stalled_probes: u32,
 }
@@ -157,14 +158,16 @@ impl<R: Rules> Replica<R> {
 
     pub(super) fn steward_probes(&mut self, active: ReplicaSet) {
         let present = active | ReplicaSet::only(self.id);
-        let has_quorum =
-            self.view().next.iter().all(|next| next.quorums().write.is_met_by(present));
+        let has_quorum = |roster: &Roster| roster.quorums().write.is_met_by(present);
+        let (present_serves, next_serves) =
+            (has_quorum(&self.view().roster), self.view().next.iter().all(has_quorum));
         let steward = &mut self.steward;
         (steward.absent, steward.holds_back) = (self.quorums.all() - present, false);
         steward.absent_probes =
             if steward.absent.is_empty() { 0 } else { steward.absent_probes.saturating_add(1) };
         steward.probes = steward.probes.saturating_add(1);
-        steward.stalled_probes = if has_quorum { 0 } else { steward.stalled_probes + 1 };
+        steward.stalled_probes =
+            if next_serves { 0 } else { steward.stalled_probes + u32::from(present_serves) };
         steward.campaign.iter_mut().for_each(|campaign| campaign.probes += 1);
         steward.wish.iter_mut().for_each(|(_, probes)| *probes += 1);
         steward.wish.take_if(|(_, probes)| *probes > WISH_PROBES);
@@ -290,6 +293,8 @@ impl<R: Rules> Replica<R> {
                 return None;
             }
         }
+        // A blackout would take the outlook with it.
+        epoch.collects = epoch.collects.or(self.outlook().is_new_cluster.then_some(true));
         match wish {
             Some(Wish::Change(change)) => {
                 let revivals = self.incarnation().revivals();

@@ -107,6 +107,17 @@ impl Script {
     }
 }
 
+/// That is how a member sees the others write their first logs, or a cut in its own network.
+#[test]
+fn a_change_outlasts_a_silence_of_all_the_members() {
+    let mut s = Script::new(3, rexkv_proto::Mode::Rex { down: 1 }, None);
+    s.ask_to_replace(r(1), &[3], &[4]);
+    s.among(&replicas([1, 2]), |s| s.replica(r(1)).view().number > 0);
+    (0..2).for_each(|_| s.among(&replicas([1]), |_| false));
+    s.among(&replicas([1, 2, 3, 4]), |_| false);
+    assert_eq!(s.replica(r(1)).view().roster.to_string(), "{1, 2, 4} in rex mode");
+}
+
 #[test]
 fn a_wish_that_waited_out_a_revocation_is_dropped() {
     let mut s = Script::new(3, rexkv_proto::Mode::Rex { down: 1 }, None);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rexkv_proto::client::{Cause, Change, Operation, Seed};
-use rexkv_proto::message::{Answer, Ask, Intent, RequestId, Room};
-use rexkv_proto::replica::{Start, hard_limit_bytes};
+use rexkv_proto::message::{Answer, Ask, Intent, Outlook, RequestId, Room};
+use rexkv_proto::replica::{PROBE_INTERVAL, Start, Wish, hard_limit_bytes};
 use rexkv_proto::rules::Sound;
 use rexkv_proto::table::Table;
 use rexkv_proto::{Access, Client, Layout, Mode, Replica, Time};
@@ -76,4 +76,20 @@ fn room_is_granted_once_and_lapses_if_nobody_takes_it() {
     assert_eq!([3, 4].map(|n| granted(&mut replica, n)), [true, false]);
     (1..3).for_each(|step| replica.handle_timeout(Duration::from_secs(3 * step)));
     assert_eq!([4, 5, 6].map(|n| granted(&mut replica, n)), [true, true, false]);
+}
+
+#[test]
+fn a_collection_that_began_unasked_ends_when_the_admin_turns_that_off() {
+    for (is_on, left) in [(true, 0), (false, 3_000)] {
+        let mut replica = alone();
+        replica.handle_outlook(Outlook { is_new_cluster: true, has_old_clients: false });
+        for key in (0..3_000).map(key) {
+            ask(&mut replica, Ask::Write { key, stored: stored(1, None), intent: Intent::Change });
+        }
+        replica.handle_timeout(PROBE_INTERVAL);
+        assert!(replica.is_collecting());
+        replica.handle_wish(PROBE_INTERVAL, Wish::CollectUnasked(is_on)).unwrap();
+        (2..20).for_each(|round| replica.handle_timeout(PROBE_INTERVAL * round));
+        assert_eq!(replica.table().usage().tombstones, left);
+    }
 }

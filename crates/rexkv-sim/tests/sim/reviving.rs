@@ -1,10 +1,11 @@
 //! Revivals that overlap, fail or leave a replica out.
 
+use rexkv_proto::epoch::Change;
 use rexkv_proto::message::{Claim, PeerAnswer, PeerAsk, PeerRequest, PeerRequestId};
-use rexkv_proto::replica::{Condition, Start};
+use rexkv_proto::replica::{Condition, Start, Wish};
 use rexkv_proto::revival::Revival;
 use rexkv_proto::table::Table;
-use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, Replica, Reviver};
+use rexkv_proto::{BootNonce, Incarnation, Layout, Mode, Replica, Reviver, Time};
 use rexkv_sim::script::{Script, r};
 
 use crate::harness::{id, replica};
@@ -76,4 +77,24 @@ fn a_recovery_that_a_revival_has_overtaken_starts_again() {
     round(&mut r3);
     round(&mut r3);
     assert!(matches!(r3.condition(), Condition::Recovering(_)), "{:?}", r3.condition());
+}
+
+/// `rexkv members mode hybrid` waits on this, since a revival would miss that log.
+#[test]
+fn a_replica_says_when_it_is_writing_a_log_that_a_change_of_mode_has_begun() {
+    let [rex, layout] = [Mode::rex_for(1), Mode::Hybrid { down: 0, reviver: Reviver::Approve }]
+        .map(|mode| Layout::new(1, mode).unwrap());
+    let mut alone = replica(rex, 1, Table::new(0), Start::Genesis);
+    let change = |formed, layout| Change { formed, layout, leaving: vec![], joining: vec![] };
+    for layout in [layout, rex, layout] {
+        alone.handle_wish(Time::ZERO, Wish::Change(change(alone.view().formed, layout))).unwrap();
+        if layout != rex {
+            assert!(alone.is_writing_its_state());
+        }
+        for _ in 0..10 {
+            let position = alone.poll_journal().position;
+            alone.handle_durable(position);
+        }
+        assert_eq!(alone.view().roster.layout(), layout);
+    }
 }
