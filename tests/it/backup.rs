@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::gateway::Gateway;
 use crate::harness::{
-    BRIEF, Cluster, PATIENCE, Process, Ran, Signal, Traffic, command, eventually,
+    BRIEF, Cluster, PATIENCE, Process, Ran, Signal, Traffic, command, copy_dir, eventually,
 };
 
 const KEY: [u8; 32] = [7; 32];
@@ -297,6 +297,43 @@ fn salvage_keeps_the_newest_of_what_survives_and_says_what_may_be_missing() {
     new.cli(&["list"]).prints("changed\nkept\nstale\n");
     new.cli(&["get", "changed"]).prints("new");
     new.cli(&["get", "stale"]).prints("old");
+}
+
+#[test]
+fn salvage_leaves_out_a_log_from_before_a_collection() {
+    let (vault, mut cluster) = (Vault::new(), Cluster::hybrid());
+    let client = cluster.client();
+    client.put("k", "old").and_then(|()| client.delete("k")).unwrap();
+    cluster.settle();
+    copy_dir(&cluster.path("data-3"), &cluster.path("before"));
+    cluster.admin(&["collect"]).exits(0);
+    client.put("k", "again").unwrap();
+    cluster.settle();
+    cluster.kill_all();
+    copy_dir(&cluster.path("before"), &cluster.path("data-3"));
+    let mut cluster = cluster.unlinked();
+    cluster.start_all();
+    cluster.ids().for_each(|id| _ = cluster.await_state(id, "recovering"));
+
+    vault.backup(&cluster, &["--salvage"]).exits(0).says("replicas 1, 2 of 3");
+    let new = fresh(1, &[]);
+    vault.restore(&new, &[]).exits(0);
+    new.cli(&["get", "k"]).prints("again");
+}
+
+#[test]
+fn a_backup_after_a_change_of_members_and_a_collection_restores() {
+    let (vault, mut cluster) = (Vault::new(), Cluster::configured(1, &[]).started());
+    let client = cluster.client();
+    client.put("kept", "v").and_then(|()| client.delete("gone")).unwrap();
+    let [address] = cluster.make_room();
+    cluster.change(&["replace", "1", &address], &[2]).exits(0);
+    cluster.kill(1);
+    cluster.admin(&["collect"]).exits(0);
+    vault.backup(&cluster, &[]).exits(0);
+    let new = fresh(1, &[]);
+    vault.restore(&new, &[]).exits(0);
+    new.cli(&["list"]).prints("kept\n");
 }
 
 #[test]

@@ -84,6 +84,15 @@ fn misses_and_one_time_tokens_never_fill_a_new_cluster() {
 }
 
 #[test]
+fn members_with_a_smaller_quota_than_the_first_collect_for_themselves() {
+    let cluster = Cluster::configured(3, &[]).with_quota("1 MiB");
+    cluster.edit("replica-1", "1 MiB", "1 GiB");
+    let cluster = cluster.started();
+    cluster.load("client", 64, (0..1_000).map(|n| (format!("token-{n}"), None)));
+    eventually("a collection", || figures(&cluster, "tombstones") == [0; 3]);
+}
+
+#[test]
 fn a_version_from_before_a_collection_never_matches_again() {
     let cluster = Cluster::rex();
     let client = cluster.client();

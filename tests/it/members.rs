@@ -2,16 +2,19 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, Probe, Signal, Traffic, eventually, free_address};
+use crate::gateway::Gateway;
+use crate::harness::{Cluster, Probe, Signal, Traffic, copy_dir, eventually, free_address};
+
+/// A copy of the client's config that no command brings up to date.
+fn old_config(cluster: &Cluster) -> String {
+    fs::copy(cluster.path("client.toml"), cluster.path("old.conf")).unwrap();
+    cluster.file("old.conf")
+}
 
 #[test]
 fn a_running_client_sees_no_error_while_every_founder_is_replaced() {
     let mut cluster = Cluster::rex();
-    cluster.derive("client", "old", &[]);
-    // Out of the folder, where no command brings it up to date.
-    let old = cluster.path("old.conf");
-    fs::rename(cluster.path("old.toml"), &old).unwrap();
-    let id = cluster.status()["cluster"].take();
+    let (old, id) = (old_config(&cluster), cluster.status()["cluster"].take());
     let rounds = Traffic::during(cluster.client(), |traffic| {
         let [a, b] = cluster.make_room();
         cluster
@@ -27,12 +30,47 @@ fn a_running_client_sees_no_error_while_every_founder_is_replaced() {
         traffic.flows()
     });
     assert_eq!((cluster.members(), &cluster.status()["cluster"]), (vec![4, 5, 6], &id));
-    let get = ["get", &format!("traffic/{rounds}"), "--config", old.to_str().unwrap()];
+    let get = ["get", &format!("traffic/{rounds}"), "--config", &old];
     cluster.cli(&get).prints(&rounds.to_string());
     (1..=3).for_each(|id| eventually("it to retire", || cluster.log(id).contains("retired")));
     (1..=3).for_each(|id| cluster.kill(id));
     cluster.briefly(&get).exits(3).says("no replica of the pinned cluster answered");
     cluster.cli(&get[..2]).prints(&rounds.to_string());
+}
+
+#[test]
+fn a_client_and_a_gateway_that_are_idle_meanwhile_follow_too() {
+    let mut cluster = Cluster::configured(1, &[]).started();
+    let (client, gateway) = (cluster.client(), Gateway::start_with(&cluster, "client", &[]));
+    client.put("k", "v").unwrap();
+    gateway.connect().expect(&[("INCR n", ":1")]);
+    for id in 1..=2 {
+        let [address] = cluster.make_room();
+        cluster.change(&["replace", &id.to_string(), &address], &[id + 1]).exits(0);
+        cluster.kill(id);
+    }
+    assert_eq!(client.get("k").unwrap().unwrap(), b"v");
+    gateway.connect().expect(&[("INCR n", ":2")]);
+}
+
+#[test]
+fn an_old_config_works_when_a_newcomer_has_taken_over_an_address() {
+    let mut cluster = Cluster::configured(1, &[]).started();
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    let (old, first, [second, _]) =
+        (old_config(&cluster), cluster.peers[0].clone(), cluster.make_room());
+    for (id, address) in [(1, second), (2, first)] {
+        cluster.change(&["replace", &id.to_string(), &address], &[id + 1]).exits(0);
+        cluster.kill(id);
+    }
+    cluster.cli(&["get", "k", "--config", &old]).prints("v");
+    cluster.cli(&["status", "--config", &old]).exits(0);
+
+    // A config that has heard of a later replica does not take an earlier one's word.
+    let later = format!("\"1={}\", \"4={}\"", cluster.peers[0], free_address());
+    let text = fs::read_to_string(&old).unwrap();
+    fs::write(&old, text.replace(&format!("\"{}\"", cluster.peers[0]), &later)).unwrap();
+    cluster.briefly(&["get", "k", "--config", &old]).says("wrong role");
 }
 
 #[test]
@@ -54,6 +92,7 @@ fn a_dead_replica_is_replaced_and_erases_its_disk_if_it_comes_back() {
     eventually("its log to be erased", || disk_bytes() < 10_000);
     assert_eq!(probe.get("/readyz").0, 503);
     assert_eq!(probe.metric("rexkv_replica_state", r#"state="retired""#), 1);
+    assert!(!probe.get("/metrics").1.contains("rexkv_read_quorum"), "alerts would count on it");
     assert_eq!(cluster.members(), [1, 2, 4]);
 }
 
@@ -95,6 +134,7 @@ fn a_rex_cluster_becomes_hybrid_with_its_id_and_its_data_and_goes_back() {
     cluster.kill_all();
     cluster.start_all();
     cluster.admin(&["revive"]).exits(0).says("at most 1 of the 3 logs");
+    cluster.admin(&["status"]).exits(0).says("collection: automatic");
     cluster.cli(&["get", "k"]).prints("v");
 
     cluster.change(&["mode", "rex"], &[]).exits(0).says("A power cut loses everything");
@@ -113,7 +153,7 @@ fn a_change_is_finished_without_its_admin_and_can_be_run_again() {
     assert_eq!(cluster.status()["epoch"], 0);
     let config = fs::read(cluster.path("admin.toml")).unwrap();
     [4, 5].into_iter().for_each(|id| cluster.start(id));
-    cluster.admin(&add).exits(0);
+    cluster.admin(&add).exits(0).says("replica-3.toml, admin.toml.");
     // As if that command had died before it wrote the configs.
     fs::write(cluster.path("admin.toml"), config).unwrap();
     cluster.admin(&add).exits(0).says("admin.toml");
@@ -145,6 +185,37 @@ fn a_change_whose_newcomers_the_members_cannot_reach_is_given_up() {
     cluster.change(&["replace", "2", &a, "3", &b], &[4, 5]).exits(3).says("given up");
     assert_eq!(cluster.members(), [1, 2, 3]);
     cluster.cli(&["get", "k"]).prints("v");
+}
+
+#[test]
+fn a_change_that_cannot_end_shows_in_the_metrics_and_is_aborted() {
+    let (mut cluster, probe) = (Cluster::rex(), Probe::new());
+    cluster.cli(&["put", "k", "v"]).exits(0);
+    let [a] = cluster.make_room();
+    cluster.admin(&["members", "replace", "3", &a, "--timeout", "1s"]).exits(3);
+    // It reaches one member, and its handover takes two.
+    (1..=2).for_each(|index| cluster.edit("replica-4", &cluster.peers[index], &free_address()));
+    cluster.start_with(4, &["--http", &probe.address]);
+    let replaced = cluster.change_while(&["replace", "3", &a], &[], |cluster| {
+        cluster.await_state(4, "active");
+        let figures = ["rexkv_epoch", "rexkv_members_changing", "rexkv_collects"];
+        assert_eq!(figures.map(|name| probe.metric(name, "")), [1; 3]);
+        cluster.cli(&["get", "k"]).prints("v");
+        cluster.admin(&["members", "abort"]).exits(0).says("given up");
+    });
+    replaced.exits(3).says("given up");
+    assert_eq!(cluster.members(), [1, 2, 3]);
+    cluster.cli(&["get", "k"]).prints("v");
+}
+
+#[test]
+fn a_newcomer_with_the_log_of_another_is_refused() {
+    let mut cluster = Cluster::hybrid();
+    let [a] = cluster.make_room();
+    cluster.admin(&["members", "replace", "3", &a, "--timeout", "1s"]).exits(3);
+    copy_dir(&cluster.path("data-3"), &cluster.path("data-4"));
+    cluster.change(&["replace", "3", &a], &[4]).exits(5).says("not empty");
+    assert_eq!(cluster.status()["epoch"], 0);
 }
 
 #[test]

@@ -46,8 +46,10 @@ pub fn pin_configs(
 /// Makes `members` the `peers` of each config of the admin's cluster, and returns those changed.
 /// A config keeps the addresses that it has, and a retired replica's is left alone.
 pub fn list_members(admin: &Config, members: &Peers) -> Result<Vec<PathBuf>, AdminError> {
-    let mut changed = Vec::new();
-    for config in siblings(admin)?.into_iter().filter(|config| config.cluster == admin.cluster) {
+    let (mut changed, mut configs) = (Vec::new(), siblings(admin)?);
+    // The admin's comes last, since it is what tells a second run that there is no more to do.
+    configs.sort_by_key(|config| config.path.file_name() == admin.path.file_name());
+    for config in configs.into_iter().filter(|config| config.cluster == admin.cluster) {
         let is_retired = replica_of(&config).is_some_and(|id| members.get(id).is_none());
         if is_retired || config.peers.ids().eq(members.ids()) {
             continue;

@@ -171,10 +171,11 @@ pub fn write_newcomer(
         None => {}
     }
     files.identity(&name, certify(admin, ca_key, &Role::Replica(id), DEFAULT_DAYS)?);
-    files.text(&format!("{name}.toml"), text);
     if has_disk {
         files.seal(id);
     }
+    // Last, so that a script can wait for it.
+    files.text(&format!("{name}.toml"), text);
     files.write(parent(&admin.path))
 }
 

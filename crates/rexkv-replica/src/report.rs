@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use rexkv_http::{Metrics, Monitored};
 use rexkv_net::status::{State, Status};
+use rexkv_proto::epoch::Place;
 use rexkv_proto::replica::{Condition, Progress};
 use rexkv_proto::{Mode, Replica, Reviver};
 
 use crate::membership::NO_DATA_DIR;
 use crate::node::{Node, Stage};
 use crate::systemd;
-use rexkv_http::{Metrics, Monitored};
 
 /// How often the progress of a recovery is logged, if it has changed.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
@@ -231,7 +232,9 @@ impl Monitored for Node {
         if let Some(bytes) = status.disk_bytes {
             metrics.gauge("disk_bytes", "Size of the sealed log", bytes);
         }
-        if let Some(view) = self.endpoint.view() {
+        // Only a member's view is kept up to date, and alerts take the highest quorum that they see.
+        if let Some(view) = self.endpoint.view().filter(|view| view.place(self.id) == Place::Member)
+        {
             let layout = view.roster.layout();
             metrics.gauge(
                 "epoch",

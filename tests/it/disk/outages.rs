@@ -41,6 +41,21 @@ fn a_flush_waits_while_the_cluster_is_frozen_and_a_shutdown_does_not() {
 }
 
 #[test]
+fn a_volume_follows_the_members_and_outlasts_a_collection() {
+    let mut cluster = with_volume();
+    let (server, mut nbd) = serve(&cluster, "file", &[]);
+    let [a, b, c] = cluster.make_room();
+    cluster.change(&["replace", "1", &a, "2", &b, "3", &c], &[4, 5, 6]).exits(0);
+    (1..=3).for_each(|id| cluster.kill(id));
+    cluster.client().delete("other").unwrap();
+    cluster.admin(&["collect"]).exits(0).says("there are 0 now");
+    nbd.write(0, b"one");
+    assert_eq!(nbd.flush(), 0);
+    drop(server);
+    assert_eq!(load(&cluster, "file"), b"one");
+}
+
+#[test]
 fn no_flush_fails_while_each_replica_restarts() {
     let (mut cluster, probe) = (with_volume(), Probe::new());
     let (server, mut nbd) = serve_impatiently(&cluster, &probe);

@@ -30,14 +30,9 @@ impl Cluster {
         thread::scope(|scope| {
             let admin = scope.spawn(|| run(&mut members, b""));
             for &id in newcomers {
-                // A replica with a log gets its sealing key last.
+                let config = self.path(&format!("replica-{id}.toml"));
                 eventually("a newcomer's files", || {
-                    let config = rexkv_net::Config::load(&self.path(&format!("replica-{id}.toml")));
-                    let has_seal =
-                        |path: std::path::PathBuf| path.metadata().is_ok_and(|m| m.len() > 0);
-                    let is_whole =
-                        |c: rexkv_net::Config| c.replica.sealing_key_file.is_none_or(has_seal);
-                    config.is_ok_and(is_whole) || admin.is_finished()
+                    rexkv_net::Config::load(&config).is_ok() || admin.is_finished()
                 });
                 self.start(id);
             }
