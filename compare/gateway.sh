@@ -6,31 +6,13 @@ new=$(realpath "${1:?the path of a release build of rexkv}")
 old=$(realpath "${2:?the path of an older one}")
 cd "$(dirname "$0")/.." || exit
 source .ci/redis-rig.sh
+source compare/versus.sh
 
-rounds=${ROUNDS:-7}
 requests=${REQUESTS:-100000}
 
 # rate PORT ARGUMENTS...: requests a second. redis-benchmark fails on any error in a reply.
 rate() {
     redis-benchmark -h "$host" -p "$1" -n "$requests" --csv "${@:2}" | awk -F'","' 'END { printf "%.0f", $2 }'
-}
-
-# versus CASE TARGET OURS THEIRS: each of the two names an array of arguments for `rate`.
-versus() {
-    local -n our_arguments=$3 their_arguments=$4
-    local ours=() theirs=() ratios=() round
-    for ((round = 0; round < rounds; round++)); do
-        # Each goes first in turn.
-        ((round % 2)) || ours+=("$(rate "${our_arguments[@]}")")
-        theirs+=("$(rate "${their_arguments[@]}")")
-        ((round % 2 == 0)) || ours+=("$(rate "${our_arguments[@]}")")
-        ratios+=("$(awk "BEGIN { printf \"%.2f\", ${ours[-1]} / ${theirs[-1]} }")")
-    done
-    echo "| $1 | $(median "${ours[@]}") | $(median "${theirs[@]}") | $(median "${ratios[@]}") | $2 | ${ratios[*]} |"
-}
-
-heading() {
-    printf '\n| Requests a second | %s | %s | Ratio | Target | Each round |\n|---|---|---|---|---|---|\n' "$@"
 }
 
 # against_older CASE ARGUMENTS...
