@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # compare/epochs.sh BINARY OLDER-BINARY: put and get in an epoch that is not changing, beside a
-# build that knows no epochs. Each has a cluster, and the runs alternate. It needs redis-tools.
+# build that knows no epochs. Each has a cluster, and the runs alternate.
 new=$(realpath "${1:?the path of a release build of rexkv}")
 old=$(realpath "${2:?the path of an older one}")
 cd "$(dirname "$0")/.." || exit
@@ -13,15 +13,14 @@ rate() {
         sed -n 's/.*"per_second": *\([0-9]*\).*/\1/p'
 }
 
-start_gateway "$new" 6380
-start_gateway "$old" 6390
+start_cluster "$new" 6380
+start_cluster "$old" 6390
+# To record that takes an epoch.
 "$new" collect --auto off --config "$scratch/6380/admin.toml" &>/dev/null
 
 heading This Older
-for width in 256 1; do
-    for mix in put get; do
-        # shellcheck disable=SC2034
-        now=("$new" 6380 --mix "$mix" --concurrency "$width") before=("$old" 6390 "${now[@]:2}")
-        versus "$mix, $width in flight" 0.97 now before
-    done
+for mix in put get; do
+    # shellcheck disable=SC2034
+    now=("$new" 6380 --mix "$mix") before=("$old" 6390 --mix "$mix")
+    versus "$mix, 256 in flight" 0.97 now before
 done

@@ -325,11 +325,12 @@ fn salvage_leaves_out_a_log_from_before_a_collection() {
 fn a_backup_after_a_change_of_members_and_a_collection_restores() {
     let (vault, mut cluster) = (Vault::new(), Cluster::configured(1, &[]).started());
     let client = cluster.client();
-    client.put("kept", "v").and_then(|()| client.delete("gone")).unwrap();
+    ["kept", "gone"].into_iter().for_each(|key| client.put(key, "v").unwrap());
+    client.delete("gone").unwrap();
     let [address] = cluster.make_room();
     cluster.change(&["replace", "1", &address], &[2]).exits(0);
     cluster.kill(1);
-    cluster.admin(&["collect"]).exits(0);
+    cluster.admin(&["collect"]).exits(0).says("1 tombstone");
     vault.backup(&cluster, &[]).exits(0);
     let new = fresh(1, &[]);
     vault.restore(&new, &[]).exits(0);

@@ -88,7 +88,9 @@ fn members_with_a_smaller_quota_than_the_first_collect_for_themselves() {
     let cluster = Cluster::configured(3, &[]).with_quota("1 MiB");
     cluster.edit("replica-1", "1 MiB", "1 GiB");
     let cluster = cluster.started();
-    cluster.load("client", 64, (0..1_000).map(|n| (format!("token-{n}"), None)));
+    for bytes in [Some(1), None] {
+        cluster.load("client", 64, (0..1_000).map(|n| (format!("token-{n}"), bytes)));
+    }
     eventually("a collection", || figures(&cluster, "tombstones") == [0; 3]);
 }
 

@@ -13,6 +13,8 @@ impl Access {
     pub const FULL: Self = Self { prefix: Vec::new(), may_write: true };
 
     pub fn allows(&self, subject: &[u8], intent: Intent) -> bool {
-        subject.starts_with(&self.prefix) && (self.may_write || intent == Intent::Read)
+        // An empty vector points at no page, which costs a `memcmp` with masked loads a slow path.
+        let is_covered = self.prefix.is_empty() || subject.starts_with(&self.prefix);
+        is_covered && (self.may_write || intent == Intent::Read)
     }
 }

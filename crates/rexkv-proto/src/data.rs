@@ -15,7 +15,7 @@ pub const MAX_VALUE_BYTES: usize = 16 << 20;
 pub const NUMBER_BYTES: usize = 20;
 
 /// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes. Cheap to clone.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key(KeyBytes);
 
 /// Up to [`MAX_VALUE_BYTES`] arbitrary bytes. Cheap to clone. `Debug` never shows the content.
@@ -30,8 +30,9 @@ pub enum LimitError {
     Value(usize),
 }
 
-/// Short keys live inline, which saves an allocation per message and a cache miss per lookup.
-#[derive(Clone)]
+/// Short keys live inline, which saves an allocation per message and a cache miss per lookup. They
+/// are padded with zeros, so each key has one form, and two compare without a call.
+#[derive(Clone, PartialEq, Eq)]
 enum KeyBytes {
     Inline(u8, [u8; INLINE_BYTES]),
     Shared(Arc<[u8]>),
@@ -99,15 +100,6 @@ impl Borrow<[u8]> for Key {
         self
     }
 }
-
-impl PartialEq for Key {
-    #[inline]
-    fn eq(&self, other: &Self) -> bool {
-        **self == **other
-    }
-}
-
-impl Eq for Key {}
 
 impl PartialOrd for Key {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {

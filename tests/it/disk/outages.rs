@@ -47,8 +47,8 @@ fn a_volume_follows_the_members_and_outlasts_a_collection() {
     let [a, b, c] = cluster.make_room();
     cluster.change(&["replace", "1", &a, "2", &b, "3", &c], &[4, 5, 6]).exits(0);
     (1..=3).for_each(|id| cluster.kill(id));
-    cluster.client().delete("other").unwrap();
-    cluster.admin(&["collect"]).exits(0).says("there are 0 now");
+    cluster.cli(&["cas", "missing", "a", "b"]).exits(1);
+    cluster.admin(&["collect"]).exits(0).says("1 tombstone, and there are 0 now");
     nbd.write(0, b"one");
     assert_eq!(nbd.flush(), 0);
     drop(server);

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rexkv_client::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Snapshot};
+use rexkv_proto::message::Intent;
 use rexkv_value::{Content, Entry, escape, is_typed};
 
 use self::backend::Backend;
@@ -55,9 +56,8 @@ impl Store {
         if is_volume(key) {
             return Err(Failure::Refused("keys with \"rexkv-volume/\" belong to volumes".into()));
         }
-        let access = &self.backend.access;
-        let allowed = key.starts_with(&access.prefix) && (access.may_write || !writes);
-        if allowed { Ok(()) } else { Err(self.denial()) }
+        let intent = if writes { Intent::Change } else { Intent::Read };
+        if self.backend.access.allows(key, intent) { Ok(()) } else { Err(self.denial()) }
     }
 
     pub fn denial(&self) -> Failure {

@@ -133,11 +133,13 @@ impl Table {
             *slot = found.map(|&(_, position)| self.slots.get(position));
         }
         for slot in slots.iter().flatten() {
-            black_box((slot.key.len(), slot.places()));
+            black_box((slot.key.len(), slot.key.last().copied(), slot.touched, slot.places()));
         }
         let touch = |place| {
             let bytes = self.heap.read(place);
-            (0..5).for_each(|line| _ = black_box(bytes.get(line * CACHE_LINE_BYTES).copied()));
+            // A record begins anywhere in a line, so its last byte may be in one more.
+            let at = |line: usize| (line * CACHE_LINE_BYTES).min(bytes.len().saturating_sub(1));
+            (0..5).for_each(|line| _ = black_box(bytes.get(at(line)).copied()));
         };
         for [value, paxos] in slots.iter().flatten().map(|slot| slot.places()) {
             value.into_iter().for_each(touch);
