@@ -9,7 +9,7 @@ source compare/versus.sh
 
 # rate BINARY PORT ARGUMENTS...: operations a second. `bench` fails on any error.
 rate() {
-    "$1" bench --config "$scratch/$2/client.toml" --duration 2s --keep --overwrite --json "${@:3}" 2>/dev/null |
+    "$1" bench --config "$scratch/$2/client.toml" --duration 10s --keep --overwrite --json "${@:3}" 2>/dev/null |
         sed -n 's/.*"per_second": *\([0-9]*\).*/\1/p'
 }
 
