@@ -32,8 +32,13 @@ impl Client {
     /// operation waits for a quorum until its timeout. Only a client that enrols, with no
     /// certificate, waits here for one replica to admit it, for up to 15 s.
     pub async fn connect(config_file: impl AsRef<Path>) -> Result<Self, Error> {
-        let driver = Config::load(config_file.as_ref()).and_then(|config| Driver::start(&config));
-        let driver = driver.map_err(|error| Error::new(ErrorKind::Config, error))?;
+        let config = Config::load(config_file.as_ref());
+        let config = config.map_err(|error| Error::new(ErrorKind::Config, error))?;
+        let driver = Driver::start(&config).map_err(|error| {
+            // A service that enrols can start before its device or its collateral is there.
+            let can_pass = error.can_pass() && config.cert.is_none();
+            Error::new(if can_pass { ErrorKind::Unavailable } else { ErrorKind::Config }, error)
+        })?;
         driver.enrol().await?;
         Ok(Self { driver: Arc::new(driver), timeout: DEFAULT_TIMEOUT })
     }

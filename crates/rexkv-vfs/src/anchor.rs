@@ -55,17 +55,8 @@ impl GuestAnchor {
         self.without_sigpipe(|anchor| anchor.settle())
     }
 
-    /// A write to a replica that has died raises SIGPIPE, which would end a C program.
     fn without_sigpipe<T>(&self, request: impl FnOnce(&ClusterAnchor) -> T) -> T {
-        let before = SigSet::from(Signal::SIGPIPE).thread_swap_mask(SigmaskHow::SIG_BLOCK);
-        let answer = request(&self.anchor);
-        if let Ok(before) = before
-            && !before.contains(Signal::SIGPIPE)
-        {
-            _ = self.shared.broken_pipes.as_ref().map(SignalFd::read_signal);
-            _ = before.thread_set_mask();
-        }
-        answer
+        without_sigpipe(self.shared.broken_pipes.as_ref(), || request(&self.anchor))
     }
 }
 
@@ -89,7 +80,10 @@ impl Anchor for GuestAnchor {
 
 impl Shared {
     fn connect(config: PathBuf) -> Result<Self, Error> {
-        let client = Client::connect_without_thread(&config);
+        let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
+        let broken_pipes = SignalFd::with_flags(&Signal::SIGPIPE.into(), flags).ok();
+        let client =
+            without_sigpipe(broken_pipes.as_ref(), || Client::connect_without_thread(&config));
         let client = client.map_err(|error| match error.kind() {
             // A client that enrols has had to reach the cluster.
             rexkv_client::ErrorKind::Config | rexkv_client::ErrorKind::Io => {
@@ -97,8 +91,19 @@ impl Shared {
             }
             _ => rexkv_volume::Error::from(rexkv_anchor::classify(error)).into(),
         })?;
-        let flags = SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC;
-        let broken_pipes = SignalFd::with_flags(&Signal::SIGPIPE.into(), flags).ok();
         Ok(Self { config, client, broken_pipes })
     }
+}
+
+/// A write to a replica that has died raises SIGPIPE, which would end a C program.
+fn without_sigpipe<T>(broken_pipes: Option<&SignalFd>, work: impl FnOnce() -> T) -> T {
+    let before = SigSet::from(Signal::SIGPIPE).thread_swap_mask(SigmaskHow::SIG_BLOCK);
+    let output = work();
+    if let Ok(before) = before
+        && !before.contains(Signal::SIGPIPE)
+    {
+        _ = broken_pipes.map(SignalFd::read_signal);
+        _ = before.thread_set_mask();
+    }
+    output
 }

@@ -13,6 +13,7 @@ use rustix::process::configure_io_flusher_behavior;
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{self, SignalKind};
 
 use super::target::Target;
 use crate::failure::Failure;
@@ -60,7 +61,11 @@ impl Daemon {
             bound.map_err(|error| Failure::usage(format!("cannot listen on {address}: {error}")))
         };
         let http = service.http.as_ref().map(listen).transpose()?;
-        let signal = runtime.block_on(async { termination() })?;
+        let signal = runtime.block_on(async {
+            // A terminal that closes must not take the disk from under a file system.
+            _ = unix::signal(SignalKind::hangup()).map_err(Failure::usage)?;
+            termination()
+        })?;
         let disk = Disk::start(volume).map_err(|error| target.unchanged(error))?;
 
         if let Some(http) = http {

@@ -75,6 +75,7 @@ fn planned(proposal: &Ran) -> String {
 fn a_flush_survives_a_kill_and_a_volume_grows_and_is_deleted() {
     let cluster = with_volume();
     let (server, mut nbd) = serve(&cluster, "file", &[]);
+    server.signal(Signal::HUP);
     nbd.write(0, b"one");
     assert_eq!(nbd.flush(), 0);
     nbd.write(0, b"two");

@@ -223,3 +223,11 @@ fn bad_configs_and_requests_get_a_clear_error() {
     enrolled.allow_replicas(&[OTHER]).exits(3).says("too few").says("`measurement`");
     cluster.with("app", &["list"]).exits(0);
 }
+
+/// Its unit is started again after exit 3, and not after exit 2.
+#[test]
+fn a_client_that_enrols_takes_a_provider_that_is_not_there_yet_for_a_passing_fault() {
+    let Enrolled { cluster, dir, .. } = Enrolled::started("rex");
+    drop(dir);
+    cluster.with("app", &["get", "app/k"]).exits(3).says("No such file");
+}

@@ -3,14 +3,18 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use rexkv_net::wire::{FromReplica, ToReplica};
 use rexkv_net::{Backoff, Connected, Link, LinkError};
 use rexkv_proto::MemberId;
 use rexkv_proto::epoch::View;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::Shared;
+
+/// A broken link gives what had arrived at once, and then its error.
+const LAST_WORDS_TIME: Duration = Duration::from_millis(100);
 
 pub(super) async fn maintain(shared: Arc<Shared>, id: MemberId) {
     let mut backoff = Backoff::default();
@@ -40,7 +44,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
     shared.with_machine(|machine| machine.handle_connected(id, wire));
     shared.link_changed.notify_waiters();
 
-    let receive = async {
+    let mut receive = std::pin::pin!(async {
         loop {
             let message = reader.next().await?;
             shared.endpoint.confirm(&pass)?;
@@ -57,7 +61,7 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
                 other => return Err(LinkError::unexpected(other)),
             }
         }
-    };
+    });
     // Whatever piles up while one write is under way becomes the next batch.
     let send = async {
         loop {
@@ -80,8 +84,12 @@ async fn serve(shared: &Shared, member: MemberId) -> Result<Infallible, LinkErro
     tokio::select! {
         biased;
         reason = shared.endpoint.revocation(&pass) => Err(reason),
-        ended = send => ended,
-        ended = receive => ended,
+        ended = send => {
+            // A client with no thread of its own may not have read of new members yet.
+            _ = timeout(LAST_WORDS_TIME, receive).await;
+            ended
+        }
+        ended = &mut receive => ended,
     }
 }
 
