@@ -66,6 +66,20 @@ tests:
         exp_samples: [{labels: '{alertname="RexkvWasRevived"}', value: 1}]
       - {expr: ALERTS, eval_time: 182m, exp_samples: []}
 
+  - name: a hybrid cluster with full disks needs room, and no revival
+    interval: 1m
+    input_series:
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="active"}', values: 0 0}
+      - {series: 'rexkv_replica_state{cluster="c",replica="1",state="stalled"}', values: 1 1}
+      - {series: 'rexkv_read_quorum{cluster="c",replica="1"}', values: 1 1}
+      - {series: 'rexkv_mode{cluster="c",replica="1",mode="hybrid"}', values: 1 1}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples:
+          - {labels: '{alertname="RexkvCannotServe"}', value: 1}
+          - {labels: '{alertname="RexkvReplicaStalled"}', value: 1}
+
   - name: replica 1 has every trouble of its own, and replica 2 has none
     interval: 1m
     input_series:

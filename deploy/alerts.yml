@@ -34,6 +34,7 @@ groups:
         expr: >
           rexkv:active_replicas < on (cluster) max by (cluster) (rexkv_read_quorum)
           and on (cluster) rexkv_mode{mode="hybrid"}
+          unless on (cluster) rexkv_replica_state{state="stalled"} == 1
         for: 30s
         labels: {severity: critical}
         annotations:

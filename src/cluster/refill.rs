@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use rexkv_admin::{AdminError, admin_endpoint, contact};
+use rexkv_admin::{AdminError, Survey, admin_endpoint, contact};
 use rexkv_net::LinkError;
 use rexkv_net::wire::{Admin, ToReplica};
 use rexkv_proto::Mode;
 
 use crate::failure::Failure;
 use crate::options::Options;
-use crate::watch::{replica_id, wait};
+use crate::watch::{ANSWER_TIME, replica_id, wait};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -23,6 +23,8 @@ pub struct Args {
 pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     let config = options.config()?;
     let (endpoint, id) = (admin_endpoint(&config)?, replica_id(&config, args.id)?);
+    // The replica itself knows only the mode in which the cluster was founded.
+    Survey::take(&endpoint, ANSWER_TIME.min(options.timeout())).await;
     let asking = async {
         let mut link = contact(&endpoint, id).await?.for_orders()?;
         let mode = endpoint.view().map(|view| view.roster.layout().mode());

@@ -13,7 +13,7 @@ use rexkv_proto::revival::{Candidate, Revival, RevivalError};
 use crate::failure::Failure;
 use crate::options::Options;
 use crate::output::{count, table};
-use crate::watch::wait;
+use crate::watch::{ANSWER_TIME, wait};
 
 /// How long to wait for replicas that are still starting, and then for the revival to end.
 const GATHERING: Duration = Duration::from_secs(10);
@@ -54,6 +54,11 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
     }
     let candidates = survey.candidates();
     let revival = Revival::plan(view, &candidates).map_err(|error| refusal(error, layout))?;
+    if let Some(problem) = unable_to_log(&survey) {
+        return Err(Failure::unavailable(format!(
+            "nothing was changed: {problem}. Mend that, or stop it and pass --allow-fewer"
+        )));
+    }
     let members = revival.members() & view.roster.seats();
     let may_have_ended = candidates.iter().flatten().any(|candidate| candidate.may_have_ended);
     for roster in view.rosters().take(1 + usize::from(may_have_ended)) {
@@ -78,6 +83,8 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         Some(number) => number,
         None => {
             let number = revival.number;
+            // The config need not list that member.
+            Survey::take(&endpoint, ANSWER_TIME).await;
             order(&endpoint, first, Admin::Revive(revival), options.timeout()).await?;
             number
         }
@@ -86,8 +93,11 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         let is_writing = replica.status.as_ref().is_ok_and(|status| status.state != State::Active);
         replica.candidate().is_some_and(|c| c.is_reviving || (c.is_active && is_writing))
     };
-    let is_over = |survey: &Survey| !survey.replicas.iter().any(is_at_work);
+    let is_over = |s: &Survey| !s.replicas.iter().any(is_at_work) || unable_to_log(s).is_some();
     let survey = wait(&config, options.timeout_or(PATIENCE), is_over).await?;
+    if let Some(problem) = unable_to_log(&survey).filter(|_| !survey.can_serve()) {
+        return Err(Failure::unknown(format!("the revival has begun, and waits: {problem}")));
+    }
     let done = revived(&survey, number);
     let Some(first) = done.first().filter(|_| survey.can_serve()) else {
         return Err(Failure::unknown(
@@ -102,6 +112,15 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         survey.revivals().unwrap_or_default()
     );
     Ok(())
+}
+
+/// A member that answers nothing until it has a disk, so that all the others would wait for it.
+fn unable_to_log(survey: &Survey) -> Option<String> {
+    survey.replicas.iter().filter(|replica| replica.candidate().is_some()).find_map(|replica| {
+        let Status { state, detail, .. } = replica.status.as_ref().ok()?;
+        matches!(state, State::Stalled | State::Damaged)
+            .then(|| format!("replica {} is {}: {detail}", replica.id, state.name()))
+    })
 }
 
 /// The number of the revival that every replica is in. To replace it would count as one more.

@@ -21,6 +21,12 @@ fn log_file(cluster: &Cluster, id: usize) -> std::path::PathBuf {
     cluster.path(&format!("data-{id}/0000000001.log"))
 }
 
+fn damage_the_end(cluster: &Cluster, id: usize) {
+    let mut bytes = fs::read(log_file(cluster, id)).unwrap();
+    *bytes.iter_mut().nth_back(2).unwrap() ^= 1;
+    fs::write(log_file(cluster, id), bytes).unwrap();
+}
+
 #[test]
 fn clients_carry_on_through_a_rollback_of_every_disk_and_a_power_cut_with_one_more() {
     let mut cluster = Cluster::hybrid();
@@ -181,11 +187,6 @@ fn a_revival_bears_one_lost_log_of_three_and_refuses_two() {
 #[test]
 fn what_lies_before_the_damage_in_a_log_can_be_salvaged_and_old_logs_do_not_pile_up() {
     let mut cluster = Cluster::hybrid();
-    let damage_the_end = |cluster: &Cluster, id| {
-        let mut bytes = fs::read(log_file(cluster, id)).unwrap();
-        *bytes.iter_mut().nth_back(2).unwrap() ^= 1;
-        fs::write(log_file(cluster, id), bytes).unwrap();
-    };
     for _ in 0..4 {
         cluster.kill(1);
         damage_the_end(&cluster, 1);
@@ -204,6 +205,30 @@ fn what_lies_before_the_damage_in_a_log_can_be_salvaged_and_old_logs_do_not_pile
     cluster.start_all();
     assert_eq!(cluster.await_state(1, "recovering")["keys"], 1);
     cluster.admin(&["revive"]).exits(5).says("--salvage");
+}
+
+#[test]
+fn what_lies_before_the_damage_is_there_even_if_no_sound_log_is_left() {
+    let mut cluster = Cluster::configured(1, &["--mode", "hybrid"]).started();
+    ["k", "last"].into_iter().for_each(|key| _ = cluster.cli(&["put", key, "v"]).exits(0));
+    cluster.kill(1);
+    damage_the_end(&cluster, 1);
+    cluster.start(1);
+    assert_eq!(cluster.await_state(1, "recovering")["keys"], 1);
+    cluster.admin(&["revive"]).exits(5).says("--salvage");
+}
+
+#[test]
+fn a_revival_does_not_begin_with_a_replica_that_cannot_keep_a_log() {
+    let mut cluster = Cluster::hybrid();
+    cluster.kill_all();
+    cluster.edit("replica-3", "data_dir =", "# data_dir =");
+    cluster.edit("replica-3", "sealing_key_file =", "# sealing_key_file =");
+    cluster.start_all();
+    cluster.await_state(3, "damaged");
+    cluster.admin(&["revive"]).exits(3).says("nothing was changed: replica 3").says("`data_dir`");
+    cluster.kill(3);
+    cluster.admin(&["revive", "--allow-fewer"]).exits(0).says("Revived 2 replicas");
 }
 
 #[test]

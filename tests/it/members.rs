@@ -2,8 +2,14 @@
 
 use std::fs;
 
+use rexkv_client::blocking::Client;
+use tokio::io::copy;
+use tokio::net::{TcpListener, TcpStream};
+
 use crate::gateway::Gateway;
-use crate::harness::{Cluster, Probe, Signal, Traffic, copy_dir, eventually, free_address};
+use crate::harness::{
+    Cluster, PATIENCE, Probe, Signal, Traffic, copy_dir, eventually, free_address, runtime,
+};
 
 /// A copy of the client's config that no command brings up to date.
 fn old_config(cluster: &Cluster) -> String {
@@ -53,6 +59,35 @@ fn a_client_and_a_gateway_that_are_idle_meanwhile_follow_too() {
     gateway.connect().expect(&[("INCR n", ":2")]);
 }
 
+/// So does SQLite's. The reset stands for a link that timed out while nobody read it.
+#[test]
+fn a_client_with_no_thread_reads_of_new_members_on_a_link_that_has_broken_since() {
+    let mut cluster = Cluster::configured(1, &[]).started();
+    let (near, far) = (free_address(), cluster.peers[0].clone());
+    let text = fs::read_to_string(old_config(&cluster)).unwrap().replace(&far, &near);
+    fs::write(cluster.path("old.conf"), text).unwrap();
+    let relay = std::thread::spawn(move || {
+        runtime().block_on(async {
+            let (mut client, _) = TcpListener::bind(near).await?.accept().await?;
+            client.set_zero_linger()?;
+            let mut replica = TcpStream::connect(far).await?;
+            let ((mut asks, mut told), (mut answers, mut asked)) =
+                (client.split(), replica.split());
+            tokio::select! {
+                ended = copy(&mut asks, &mut asked) => ended,
+                ended = copy(&mut answers, &mut told) => ended,
+            }
+        })
+    });
+    let client = Client::connect_without_thread(&cluster.path("old.conf")).unwrap();
+    client.with_timeout(PATIENCE).put("k", "v").unwrap();
+    let [address] = cluster.make_room();
+    cluster.change(&["replace", "1", &address], &[2]).exits(0);
+    cluster.kill(1);
+    _ = relay.join().unwrap();
+    assert_eq!(client.with_timeout(PATIENCE).get("k").unwrap().unwrap(), b"v");
+}
+
 #[test]
 fn an_old_config_works_when_a_newcomer_has_taken_over_an_address() {
     let mut cluster = Cluster::configured(1, &[]).started();
@@ -71,6 +106,16 @@ fn an_old_config_works_when_a_newcomer_has_taken_over_an_address() {
     let text = fs::read_to_string(&old).unwrap();
     fs::write(&old, text.replace(&format!("\"{}\"", cluster.peers[0]), &later)).unwrap();
     cluster.briefly(&["get", "k", "--config", &old]).says("wrong role");
+}
+
+#[test]
+fn an_admin_with_an_old_config_revives_the_members_that_it_does_not_list() {
+    let mut cluster = Cluster::configured(1, &["--mode", "hybrid"]).started();
+    let (config, [address]) = (fs::read(cluster.path("admin.toml")).unwrap(), cluster.make_room());
+    cluster.change(&["replace", "1", &address], &[2]).exits(0);
+    fs::write(cluster.path("admin.toml"), config).unwrap();
+    cluster.restart(2);
+    cluster.admin(&["revive"]).exits(0);
 }
 
 #[test]
@@ -137,8 +182,17 @@ fn a_rex_cluster_becomes_hybrid_with_its_id_and_its_data_and_goes_back() {
     cluster.admin(&["status"]).exits(0).says("collection: automatic");
     cluster.cli(&["get", "k"]).prints("v");
 
+    // A damaged founder knows only the mode in which the cluster began.
+    cluster.kill(1);
+    fs::write(cluster.path("replica-1.seal"), [9; 32]).unwrap();
+    let probe = Probe::new();
+    cluster.start_with(1, &["--http", &probe.address]);
+    eventually("it to know its cluster", || probe.metric("rexkv_linked_peers", "") > 0);
+    assert!(!probe.get("/metrics").1.contains("rexkv_mode"));
+    cluster.admin(&["refill", "1"]).exits(0);
+
     cluster.change(&["mode", "rex"], &[]).exits(0).says("A power cut loses everything");
-    eventually("the logs to go", || fs::read_dir(cluster.path("data-1")).unwrap().count() == 1);
+    eventually("the logs to go", || fs::read_dir(cluster.path("data-2")).unwrap().count() == 1);
     cluster.restart(1);
     cluster.settle();
     cluster.cli(&["get", "k"]).prints("v");

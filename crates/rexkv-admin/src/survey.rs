@@ -257,8 +257,14 @@ impl Survey {
         }
         let unknown = self.replicas.iter().filter(|r| r.status.is_err()).count();
         // Only a replica that cannot be seen may still hold its memory.
+        let statuses = self.replicas.iter().flat_map(|replica| &replica.status);
+        let delayed = statuses.filter(|status| status.waits_for_disk).count();
         let hopeless = layout.disks() == 0 && active + unknown < needed;
         let advice = match layout.mode() {
+            _ if delayed > 0 && active + delayed + unknown >= needed => {
+                "Others wait for their disks, and have lost nothing. Restart none of them: make \
+                 room for those that are stalled, and wait for the rest"
+            }
             Mode::Hybrid { reviver, .. } if active < needed => match (unknown, reviver) {
                 (0, Reviver::Approve) => "The data is on their disks: run `rexkv revive`",
                 (0, Reviver::Auto) => {
@@ -338,4 +344,23 @@ fn lag((own_first, own): Looks, (other, other_later): Looks) -> Option<u64> {
     // Two quiet replicas can differ with neither ahead, as by a promise.
     let is_quiet = own_first == Some(own) && other_later == Some(other);
     Some(own.lag(other).max(u64::from(is_quiet && own != other && other.lag(own) == 0)))
+}
+
+#[test]
+fn replicas_that_wait_for_their_disks_are_not_given_up_for_lost() {
+    let advice = |waits_for_disk| {
+        let view = View::genesis(Layout::new(3, Mode::rex_for(3)).unwrap());
+        let status = Status { state: State::Recovering, waits_for_disk, ..Status::default() };
+        let replicas = view.members().map(|member| Sighting {
+            id: member.id,
+            address: None,
+            status: Ok(status.clone()),
+            claims: None,
+            nonce: None,
+            behind: 0,
+        });
+        let replicas = replicas.collect();
+        Survey { charter: None, view: Some(Arc::new(view)), replicas }.why_stuck().unwrap()
+    };
+    assert!(advice(true).contains("have lost nothing") && advice(false).contains("--salvage"));
 }

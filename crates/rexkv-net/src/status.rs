@@ -23,6 +23,8 @@ pub struct Status {
     pub disk_bytes: Option<u64>,
     /// Whether the config gives the replica a data directory.
     pub has_storage: bool,
+    /// It has lost nothing, and is active as soon as its disk has taken what it was given.
+    pub waits_for_disk: bool,
     /// The peers to which the replica has a working link.
     pub linked: Vec<MemberId>,
     /// Why it has none to each of the others.
@@ -38,7 +40,7 @@ pub struct Status {
     /// Whether a collection that an admin has asked it for is unfinished.
     pub owes_collection: bool,
     pub collects_unasked: bool,
-    /// Whether that is an admin's word.
+    /// Whether its epoch records that.
     pub is_collecting_decided: bool,
     /// Whether a replica has served a client that an epoch would lock out.
     pub has_old_clients: bool,

@@ -283,10 +283,9 @@ impl<'a> Connection<'a> {
     }
 
     async fn release_all(&mut self) -> io::Result<()> {
-        let (mut held, has_disk) = (std::mem::take(&mut self.held), self.node.storage.is_some());
+        let mut held = std::mem::take(&mut self.held);
         for reply in held.drain(..) {
-            let reply =
-                if has_disk { self.synced(reply).await? } else { self.node.release(reply).await };
+            let reply = self.synced(reply).await?;
             self.link.writer.push_sharing(&reply, reply.values());
             drop(reply);
             self.write_if_full().await?;

@@ -14,6 +14,7 @@ use rexkv_proto::{Key, Replica};
 
 use crate::error::ServerError;
 use crate::log::{Log, LogError};
+use crate::membership;
 use crate::node::{Node, Stage};
 use crate::record::{FORMAT_WITH_NOTES, encode_records, replay};
 use crate::storage::Storage;
@@ -57,9 +58,14 @@ pub(crate) fn start(node: &Arc<Node>) -> Result<(), ServerError> {
     let log = match Log::open(&storage.directory, &storage.secret, node.id.seat().into(), replay) {
         Ok(log) => log,
         Err(error) if error.is_damage() => {
+            let charter = header.as_ref().and_then(|of| node.endpoint.recognise(of, false).ok());
             let remains = header.map(|header| Box::new((header, memory)));
             *node.stage() =
                 Stage::Damaged { cause: error.to_string(), is_mix_up: error.is_mix_up(), remains };
+            // After a blackout no peer may have the record, and what remains could not be salvaged.
+            if let Some(charter) = charter.filter(|charter| charter.layout().mode().recovers()) {
+                _ = node.join(&charter, membership::Source::Peer);
+            }
             return spawn(node, None);
         }
         Err(error) => return Err(node.config.error(&error).passing_if(error.can_pass()).into()),

@@ -20,6 +20,7 @@ const SET_ASIDE_LOGS: usize = 2;
 pub(crate) enum Source {
     /// With its key, if nothing has shown it to be the admin.
     Admin(Option<Fingerprint>),
+    /// Or this replica's own log.
     Peer,
 }
 

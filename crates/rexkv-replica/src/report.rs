@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rexkv_http::{Metrics, Monitored};
 use rexkv_net::status::{State, Status};
-use rexkv_proto::epoch::Place;
+use rexkv_proto::epoch::{Place, View};
 use rexkv_proto::replica::{Condition, Progress};
 use rexkv_proto::{Mode, Replica, Reviver};
 
@@ -44,6 +44,10 @@ impl Node {
                 (status.epoch, status.owes_collection) =
                     (replica.view().number, replica.owes_collection());
                 status.drops = replica.epoch().drops;
+                status.waits_for_disk = replica.is_active()
+                    && self.storage.as_ref().is_some_and(|storage| {
+                        replica.is_writing_its_state() || storage.shortage.get().is_some()
+                    });
                 status.policy_version = replica.view().terms.version;
                 status.collects_unasked = replica.collects_unasked();
                 status.is_collecting_decided = replica.epoch().collects.is_some();
@@ -232,9 +236,10 @@ impl Monitored for Node {
         if let Some(bytes) = status.disk_bytes {
             metrics.gauge("disk_bytes", "Size of the sealed log", bytes);
         }
-        // Only a member's view is kept up to date, and alerts take the highest quorum that they see.
-        if let Some(view) = self.endpoint.view().filter(|view| view.place(self.id) == Place::Member)
-        {
+        // Only a running member's view is up to date, and alerts take the highest quorum that they see.
+        let is_current =
+            |view: &Arc<View>| status.standing.is_some() && view.place(self.id) == Place::Member;
+        if let Some(view) = self.endpoint.view().filter(is_current) {
             let layout = view.roster.layout();
             metrics.gauge(
                 "epoch",

@@ -97,7 +97,8 @@ pub(super) fn check_disks(
     }
     Err(Failure::unavailable(format!(
         "the mode was not changed: every replica must first run with a data directory.{steps}\n\
-         Restart them one at a time with `rexkv restart`, and run this again"
+         See that each may write there; under the systemd unit it must lie in /var/lib/rexkv. Then \
+         restart them one at a time with `rexkv restart`, and run this again"
     )))
 }
 
