@@ -103,6 +103,7 @@ fn summarise(report: &Report) {
 }
 
 fn tell_failure(args: &Args, plan: &Plan) -> Result<(), Failure> {
+    note!("Seed {} has failed. Shrinking it.", plan.seed);
     let failed = plan.run(args.flaw);
     let shrunk = shrink(&failed);
     let title = format!("{plan} ({} of {} steps)", shrunk.steps.len(), failed.steps.len());

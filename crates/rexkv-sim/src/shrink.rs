@@ -7,6 +7,9 @@ use rexkv_proto::rules::Sound;
 use crate::execution::{Execution, Step};
 use crate::world::{Broken, Host, Node, World};
 
+/// How many steps are replayed in all. A stall can have 100,000, and removing each in turn would take hours.
+const EFFORT_STEPS: usize = 20_000_000;
+
 /// Names a message by the step that sent it, its receiver, and its rank among such messages. The
 /// name survives the removal of unrelated steps, and dies with the message's cause.
 type Name = (usize, Node, usize);
@@ -17,7 +20,8 @@ struct Replay<'a> {
     names: Vec<Name>,
 }
 
-/// A narrated execution with the same kind of violation, from which no single step can be removed.
+/// A narrated execution with the same kind of violation, from which no single step can be removed
+/// unless it is very long.
 pub fn shrink(failed: &Execution) -> Execution {
     let broken = failed.violation.as_ref().expect("only a failure is shrunk").broken;
     let replay = Replay { failed, names: names(failed, 0, |step| step).collect() };
@@ -28,11 +32,12 @@ pub fn shrink(failed: &Execution) -> Execution {
     };
 
     let mut steps: Vec<usize> = (0..failed.steps.len()).collect();
-    let mut chunk = steps.len().div_ceil(2).max(1);
+    let (mut chunk, mut effort) = (steps.len().div_ceil(2).max(1), 0);
     loop {
         let (length, mut end) = (steps.len(), steps.len());
-        while end > 0 {
+        while end > 0 && effort < EFFORT_STEPS {
             let start = end.saturating_sub(chunk);
+            effort += steps.len();
             if let Some(taken) = fails(&[&steps[..start], &steps[end..]].concat()) {
                 steps = taken;
             }

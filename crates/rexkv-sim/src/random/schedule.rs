@@ -242,13 +242,12 @@ impl Run<'_> {
         }
         let is_reviving =
             |host: &Host| host.replica.as_ref().is_some_and(|r| r.candidate().is_reviving);
-        let waits = !stormy
-            && ((world.hosts().any(is_reviving) && self.mourned == self.faults.dead)
-                || world
-                    .epoch()
-                    .view
-                    .rosters()
-                    .all(|r| r.layout().mode().reviver() == Some(Reviver::Auto)));
+        let view = &world.epoch().view;
+        // Only an admin revives without a member.
+        let revives_itself = (view.roster.seats() & self.faults.dead).is_empty()
+            && view.rosters().all(|r| r.layout().mode().reviver() == Some(Reviver::Auto));
+        let is_under_way = world.hosts().any(is_reviving) && self.mourned == self.faults.dead;
+        let waits = !stormy && (is_under_way || revives_itself);
         if let Some(revival) = world.plan_revival(&slots).filter(|_| !waits)
             && world
                 .view_of(&slots)

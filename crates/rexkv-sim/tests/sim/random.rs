@@ -13,6 +13,8 @@ fn a_slice_of_runs_is_clean_and_reaches_every_rare_branch() {
     report.coverage += epochs.coverage;
     // In this one, all the replicas that a round still waits for are retired and gone.
     assert!(report.run(&Plan::draw_epochs(110_970), None));
+    // In this one, a cluster that revives by itself has a dead member, and needs its admin.
+    assert!(report.run(&Plan::draw_epochs(224_947), None));
     for &branch in Branch::ALL {
         assert!(report.coverage[branch] > 0, "no run in which {}", branch.description());
     }
