@@ -140,8 +140,12 @@ impl<'a> Faults<'a> {
     /// A cluster that has stopped for good tests little, so most runs keep a read quorum active.
     fn breaks_quorum(&self, world: &World, victim: ReplicaId) -> bool {
         let active = || world.hosts().filter(|host| host.is_active());
+        // A survivor that a revival has left out counts for nothing, though it has yet to learn so.
+        let revivals = |host: &Host| host.replica.as_ref().map(|r| r.incarnation().revivals());
+        let latest = active().map(revivals).max();
+        let counted = active().filter(|host| Some(revivals(host)) == latest);
         let left =
-            active().map(|host| host.slot.id).collect::<ReplicaSet>() - ReplicaSet::only(victim);
+            counted.map(|host| host.slot.id).collect::<ReplicaSet>() - ReplicaSet::only(victim);
         match self.plan.regime {
             Regime::Rolling | Regime::Cloned => left.len() < self.plan.layout.read_quorum(),
             // Members that have not heard of the latest epoch still rely on the rosters of theirs.

@@ -15,6 +15,8 @@ fn a_slice_of_runs_is_clean_and_reaches_every_rare_branch() {
     assert!(report.run(&Plan::draw_epochs(110_970), None));
     // In this one, a cluster that revives by itself has a dead member, and needs its admin.
     assert!(report.run(&Plan::draw_epochs(224_947), None));
+    // In this one, a revival has left a member out just before a change to `rex`.
+    assert!(report.run(&Plan::draw_epochs(595_443), None));
     for &branch in Branch::ALL {
         assert!(report.coverage[branch] > 0, "no run in which {}", branch.description());
     }
