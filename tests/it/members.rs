@@ -245,12 +245,15 @@ fn a_change_whose_newcomers_the_members_cannot_reach_is_given_up() {
 fn a_change_that_cannot_end_shows_in_the_metrics_and_is_aborted() {
     let (mut cluster, probe) = (Cluster::rex(), Probe::new());
     cluster.cli(&["put", "k", "v"]).exits(0);
-    let [a] = cluster.make_room();
-    cluster.admin(&["members", "replace", "3", &a, "--timeout", "1s"]).exits(3);
-    // It reaches one member, and its handover takes two.
-    (1..=2).for_each(|index| cluster.edit("replica-4", &cluster.peers[index], &free_address()));
+    let [a, b] = cluster.make_room();
+    let replace = ["replace", "2", &a, "3", &b];
+    cluster.admin(&[&["members"], &replace[..], &["--timeout", "1s"]].concat()).exits(3);
+    // They reach one member, and a handover takes two.
+    for name in ["replica-4", "replica-5"] {
+        (1..=2).for_each(|index| cluster.edit(name, &cluster.peers[index], &free_address()));
+    }
     cluster.start_with(4, &["--http", &probe.address]);
-    let replaced = cluster.change_while(&["replace", "3", &a], &[], |cluster| {
+    let replaced = cluster.change_while(&replace, &[5], |cluster| {
         cluster.await_state(4, "active");
         let figures = ["rexkv_epoch", "rexkv_members_changing", "rexkv_collects"];
         assert_eq!(figures.map(|name| probe.metric(name, "")), [1; 3]);

@@ -256,9 +256,9 @@ impl Survey {
             );
         }
         let unknown = self.replicas.iter().filter(|r| r.status.is_err()).count();
-        // Only a replica that cannot be seen may still hold its memory.
         let statuses = self.replicas.iter().flat_map(|replica| &replica.status);
         let delayed = statuses.filter(|status| status.waits_for_disk).count();
+        // Beside those, only a replica that cannot be seen may still hold its memory.
         let hopeless = layout.disks() == 0 && active + unknown < needed;
         let advice = match layout.mode() {
             _ if delayed > 0 && active + delayed + unknown >= needed => {

@@ -1,6 +1,6 @@
 //! Seeing a change through. The replicas do the work, and finish it if this command does not.
 
-use rexkv_admin::list_members;
+use rexkv_admin::{Sighting, list_members};
 use rexkv_net::status::State;
 use rexkv_proto::Layout;
 use rexkv_proto::epoch::{Change, Roster};
@@ -31,6 +31,10 @@ pub(super) async fn make(
         None => begin(&mut steering, request, terms).await?,
     };
     await_end(&mut steering).await?;
+    // A change needs only a quorum of the new members, so it can end before one of them is full.
+    let is_filling =
+        |newcomer: &Sighting| !view.roster.contains(newcomer.id) && newcomer.behind > 0;
+    while steering.survey.replicas.iter().any(is_filling) && steering.look().await {}
     // Another admin can have given the same ids to other newcomers.
     let ids = |roster: &Roster| -> Vec<_> {
         roster.members().iter().map(|member| (member.id, member.address.clone())).collect()
