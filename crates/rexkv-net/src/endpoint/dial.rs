@@ -81,7 +81,7 @@ impl Endpoint {
     }
 
     /// Only a replica that is newer than all that this client has heard of can be an heir. So a
-    /// config that is up to date still shuts out the keys of the replicas that were retired before.
+    /// config still shuts out the keys of the retired replicas below the highest id that it lists.
     fn may_be_heir(&self, id: MemberId) -> bool {
         !matches!(self.role, Role::Replica(_))
             && self.settings().peers.ids().all(|listed| listed < id)

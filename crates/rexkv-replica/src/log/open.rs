@@ -46,7 +46,11 @@ impl Log {
         let previous =
             previous.filter(|&(n, _)| n + 1 == number && !is_complete().unwrap_or(false));
         let previous = previous.map(|(_, reader)| reader.replay(&mut visit)).transpose()?;
-        let newest = newest.replay(&mut visit)?;
+        // What was visited is used even after an error, and with a gap it could lack a collection's
+        // drop and still hold a later epoch. `join` takes no record from a segment that fails this.
+        let follows =
+            previous.as_ref().is_none_or(|it| it.continued_in == Some(newest.start_tag()));
+        let newest = newest.replay(&mut |record| if follows { visit(record) } else { Ok(()) })?;
         if newest.continued_in.is_some() {
             return Err(newest.damaged_at_end(Damage::NewerSegmentMissing));
         }

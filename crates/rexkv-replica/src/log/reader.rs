@@ -89,6 +89,10 @@ impl Reader {
         Ok(Self { identity, input, file_bytes, contents })
     }
 
+    pub fn start_tag(&self) -> Tag {
+        self.contents.start_tag
+    }
+
     /// Passes each record to `visit`, up to the end of the file or a torn tail.
     pub fn replay(
         self,

@@ -170,6 +170,25 @@ fn an_older_segment_of_any_other_length_is_damage() {
     assert_eq!(fixture.damage(), (1, file.len(), Damage::Record));
 }
 
+/// With a gap in it, what remains could hold a collected key and the epoch that has dropped it.
+#[test]
+fn what_precedes_the_damage_has_no_gap_although_the_older_segment_is_put_back() {
+    let fixture = Fixture::new();
+    let mut log = fixture.create(&["put"]);
+    let early = fixture.read(1);
+    commit(&mut log, &["drop"]);
+    log.begin_compaction().unwrap();
+    commit(&mut log, &["later epoch"]);
+    fixture.write(1, &early);
+    let mut visited = Vec::new();
+    let opened = Log::open(&fixture.directory, &secret(), REPLICA, |_, record| {
+        visited.push(record.to_vec());
+        Ok(())
+    });
+    assert!(opened.unwrap_err().is_damage());
+    assert_eq!(visited, [b"put"]);
+}
+
 #[test]
 fn a_compacted_segment_cut_within_its_copy_is_damage() {
     let fixture = Fixture::in_compaction();
