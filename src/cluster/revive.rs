@@ -13,7 +13,7 @@ use rexkv_proto::revival::{Candidate, Revival, RevivalError};
 use crate::failure::Failure;
 use crate::options::Options;
 use crate::output::{count, table};
-use crate::watch::{ANSWER_TIME, wait};
+use crate::watch::wait;
 
 /// How long to wait for replicas that are still starting, and then for the revival to end.
 const GATHERING: Duration = Duration::from_secs(10);
@@ -41,7 +41,9 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         is_other_mode(s) || s.can_serve() || (s.view.is_some() && s.replicas.iter().all(is_ready))
     };
     let survey = wait(&config, options.timeout_or(GATHERING).min(GATHERING), is_decided).await?;
-    let (Some(view), Some(layout)) = (&survey.view, survey.layout()) else {
+    let (Some(charter), Some(view), Some(layout)) =
+        (&survey.charter, &survey.view, survey.layout())
+    else {
         let message = format!("nothing was changed: {}", survey.why_stuck().unwrap_or_default());
         return Err(if survey.is_refused() {
             Failure::refused(message)
@@ -84,7 +86,8 @@ pub async fn run(options: &Options, args: Args) -> Result<(), Failure> {
         None => {
             let number = revival.number;
             // The config need not list that member.
-            Survey::take(&endpoint, ANSWER_TIME).await;
+            endpoint.join(charter).map_err(Failure::refused)?;
+            endpoint.learn(view.clone());
             order(&endpoint, first, Admin::Revive(revival), options.timeout()).await?;
             number
         }
